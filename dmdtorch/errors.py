@@ -1,0 +1,21 @@
+"""The errors and the warning that the package raises on purpose."""
+
+
+class DmdError(Exception):
+    """A failure whose message names its cause; the commands print it without a traceback."""
+
+
+class InputError(DmdError, ValueError):
+    """A setting, file, game or network that cannot be used as given."""
+
+
+class NumericalError(DmdError, ArithmeticError):
+    """A NaN or infinity in a run, or a reference solve that failed."""
+
+
+class StorageError(DmdError, OSError):
+    """A run folder or checkpoint that cannot be written or read."""
+
+
+class DmdWarning(UserWarning):
+    """The run goes on, but its speed or the meaning of its numbers is not what was asked for."""
