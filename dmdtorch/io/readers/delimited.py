@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dmdtorch.errors import InputError
 from dmdtorch.io.readers import limits
-from dmdtorch.io.readers.numerals import is_number
+from dmdtorch.io.readers.numerals import is_missing, is_number
 
 WHITESPACE = " "
 
@@ -59,7 +59,7 @@ def _split_on_space(lines: list[str]) -> Iterator[Row]:
         else:
             cells = line.split()
         comment = [i for i, cell in enumerate(cells) if cell == "#"] if "#" in line else []
-        if not line.lstrip().startswith(("#", "%")):
+        if not line.lstrip().startswith(("#", "%")) or is_missing(cells[0]):
             yield Row(number, cells[: comment[0]] if comment else cells)
 
 
@@ -90,27 +90,37 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     for separator in _SEPARATORS:
         if separator == "," and decimal == "," and not any('"' in line for line in sample):
             continue
-        widths = [len(row.cells) for row in _split(sample, separator) if isinstance(row, Row)]
+        rows = [row for row in _split(sample, separator) if isinstance(row, Row)]
+        widths = [len(row.cells) for row in rows if row.cells]
         split = Counter(width for width in widths if width > 1)
         # A mark that occurs only in a title or a note separates nothing.
         if split and (widths[-1] > 1 or 2 * split.total() > len(widths)):
             votes = split.total() + max(split.values())
             if votes > best_votes:
                 best, best_votes = separator, votes
-    words = [line.split() for line in sample]
-    if best == "," and len(words[-1]) > 1 and all(is_number(word) for word in words[-1][1:]):
-        # "1,5 2,5" has decimal commas; "a, 2" and "Jan 1,2" do not.
-        first = words[-1][0]
-        aligned = len({len(row) for row in words[-3:]}) == 1
-        if aligned and (is_number(first) or ("," not in first and len(words[-1]) > 2)):
-            return WHITESPACE
-    if best == "\t" and len({len(row) for row in words}) == 1:
-        # Columns lined up by eye mix tabs and spaces.
-        tabbed = [line.strip().split("\t") for line in sample]
-        uneven = len({len(row) for row in tabbed}) > 1
-        if uneven or any(len(row) < len(words[0]) for row in tabbed if all(map(_numbers, row))):
-            return WHITESPACE
-    return best
+    if best == "," and _has_decimal_commas(sample[-3:]):
+        return WHITESPACE
+    return WHITESPACE if best == "\t" and _is_lined_up(sample) else best
+
+
+def _has_decimal_commas(lines: list[str]) -> bool:
+    """Whether these are lines like "1,5 2,5", and not like "1, 2" or "Jan 3 2024,5"."""
+    words = [line.split() for line in lines]
+    if len({len(row) for row in words}) > 1 or len(words[-1]) < 2:
+        return False
+    if not all(map(is_number, words[-1][1:])):
+        return False
+    return is_number(words[-1][0]) or any(re.search(r",\d+\s+\S", line) for line in lines)
+
+
+def _is_lined_up(lines: list[str]) -> bool:
+    """Whether tabs and spaces only line the columns up by eye, so that no cell is blank."""
+    widths = {len(line.split()) for line in lines}
+    tabbed = [line.strip().split("\t") for line in lines]
+    if len(widths) > 1:
+        return False
+    uneven = len({len(row) for row in tabbed}) > 1
+    return uneven or any(len(row) not in widths for row in tabbed if all(map(_numbers, row)))
 
 
 def _numbers(cell: str) -> bool:

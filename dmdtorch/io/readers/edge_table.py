@@ -94,12 +94,13 @@ def _check_headerless(table: Table) -> None:
     # A weight matrix or an adjacency list would otherwise read as some other graph.
     square = len(table.rows) == table.width == 3 and all(map(is_number, nodes))
     whole = square and all(node.isdecimal() or _is_whole_float(node) for node in nodes)
-    if table.width > 3 or (square and (len(nodes) < 3 or not whole)):
+    labelled = table.width == 3 and not table.rows[0][0]
+    if table.width > 3 or labelled or (square and (len(nodes) < 3 or not whole)):
         raise _no_header(table, f"{table.width} columns and no header; a matrix is not read")
     for line, cells in table.titles:
-        if nodes.intersection(cells[:1]):
+        if named := [cell for cell in cells[:2] if cell in nodes]:
             raise InputError(
-                f"{table.source}, line {line}: starts with the node {quoted(cells[0])} but is not "
+                f"{table.source}, line {line}: names the node {quoted(named[0])} but is not "
                 "a link like the other lines. Correct or delete it."
             )
 

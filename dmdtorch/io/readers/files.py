@@ -78,9 +78,8 @@ def read_text(file: Path, encoding: str | None = None) -> str:
             raise InputError(f"{file}: this is {what}.")
     # DOS programs end a file with Ctrl-Z.
     text = _decode(file, data, encoding).rstrip("\x1a")
-    if _CONTROL.search(text):
-        raise _binary(file)
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    _check_is_text(file, text)
     if not text.isascii():
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     if not text.strip():
@@ -102,8 +101,7 @@ def _decode(file: Path, data: bytes, encoding: str | None) -> str:
             "as utf-8 or cp1252."
         ) from None
     if encoding is None:
-        if _CONTROL.search(data.decode("latin-1").rstrip("\x1a")):
-            raise _binary(file)
+        _check_is_text(file, data.decode("latin-1").rstrip("\x1a"))
         # Western text has accents here and there. Whole words of high bytes, or valid UTF-8
         # beside invalid, mean that cp1252 would garble the names.
         foreign = re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\xa1-\xbc]", data)
@@ -131,10 +129,13 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _binary(file: Path) -> InputError:
-    return InputError(
-        f"{file}: this is binary data, not text. Export it as text, or set the `encoding` option."
-    )
+def _check_is_text(file: Path, text: str) -> None:
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(
+            f"{file}, line {line}: binary data or a stray control character ({control[0]!r}). "
+            "Save the file as plain text, or set the `encoding` option."
+        )
 
 
 def _unreadable(file: Path, error: Exception) -> InputError:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dmdtorch.errors import InputError
 from dmdtorch.io.readers.delimited import WHITESPACE, Row
-from dmdtorch.io.readers.numerals import is_number, is_word
+from dmdtorch.io.readers.numerals import is_counting, is_missing, is_number, is_word
 
 
 class Layout(NamedTuple):
@@ -26,7 +26,7 @@ def find_layout(source: str, rows: list[Row], separator: str, *, row_labels: boo
     if row_labels:
         # The short header has either been taken for the last title, or is the first row.
         for top in (start, start - 1):
-            if 0 <= top < len(rows) - 1 and _lacks_corner(rows[top], rows[top + 1 :], width):
+            if 0 <= top < len(rows) - 1 and _lacks_corner(source, rows[top:], width):
                 rows[top], start = Row(rows[top].line, ["", *rows[top].cells]), top
                 break
     titles, rows = rows[:start], rows[start:]
@@ -58,7 +58,7 @@ def _without_comments(rows: list[Row]) -> list[Row]:
         first = cells[0]
         return first.startswith("#") and (_extent(cells) == 1 or first.startswith("# "))
 
-    kept = [row for row in rows if not is_comment(row.cells) or row.cells[0].upper() == "#N/A"]
+    kept = [row for row in rows if not is_comment(row.cells) or is_missing(row.cells[0])]
     if kept and kept[0] is not rows[0] and any(map(is_number, kept[0].cells)):
         # numpy.savetxt writes the header as the last comment above the numbers.
         line, cells = rows[rows.index(kept[0]) - 1]
@@ -97,10 +97,16 @@ def _count_titles(rows: list[Row], width: int, separator: str) -> int:
     return full
 
 
-def _lacks_corner(top: Row, body: list[Row], width: int) -> bool:
-    return (
-        len(top.cells) == width - 1
-        and all(map(is_word, top.cells))
-        and any(map(is_number, body[0].cells[1:]))
-        and all(is_word(row.cells[0]) for row in body)
-    )
+def _lacks_corner(source: str, rows: list[Row], width: int) -> bool:
+    top, *body = rows
+    if len(top.cells) != width - 1 or not all(map(is_word, top.cells)):
+        return False
+    if not any(map(is_number, body[0].cells[1:])):
+        return False
+    labels = [row.cells[0] for row in body]
+    if len(body) > 1 and is_counting(labels) and body[0].line == top.line + 1:
+        raise InputError(
+            f"{source}, line {top.line}: this may be a title, or a header above numbered rows. "
+            "Put an empty line below a title; start a header with the cell 'index'."
+        )
+    return all(map(is_word, labels))

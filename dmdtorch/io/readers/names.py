@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -62,13 +63,14 @@ def distinct(names: Sequence[str], tags: Sequence[str] | None = None) -> tuple[s
 
 
 def check_spelling(source: str, names: Sequence[str], lines: Sequence[int]) -> None:
-    """Refuse words that differ in case alone: merging them and parting them are both guesses."""
+    """Refuse near twins such as Bern, BERN and "Bern.": to merge or to part them is a guess."""
     first: dict[str, tuple[str, int]] = {}
     for name, line in zip(names, lines, strict=True):
-        other, other_line = first.setdefault(name.casefold(), (name, line))
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        other, other_line = first.setdefault(key, (name, line))
         # Single letters are symbols, where "a" and "A" do differ on purpose.
         if other != name and len(name) > 1:
             raise InputError(
-                f"{source}, line {line}: {quoted(name)} differs only in letter case from "
+                f"{source}, line {line}: {quoted(name)} is almost the same as "
                 f"{quoted(other)} on line {other_line}. Spell them alike, or rename one."
             )
