@@ -1,0 +1,76 @@
+"""Checks of plain arguments, so that every bad number gets the same kind of message."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from dmdtorch.errors import InputError
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int. Whole floats pass, since 1e6 is how people write a million."""
+    if not _is_number(value) or value != int(value) or value < least:
+        kind = "a positive whole number" if least == 1 else f"a whole number, {least} or more"
+        raise InputError(f"{name} must be {kind}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite float above zero."""
+    if not _is_number(value) or value < 0 or (value == 0 and not or_zero):
+        kind = "zero or a positive number" if or_zero else "a positive number"
+        raise InputError(f"{name} must be {kind}, not {value!r}.")
+    return float(value)
+
+
+def chance(name: str, value: Any) -> float:
+    """Return `value` as a probability in [0, 1)."""
+    if not _is_number(value) or not 0 <= value < 1:
+        raise InputError(f"{name} must be a chance, at least 0 and below 1, not {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is a bool; a string such as "no" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}; not {value!r}.")
+    return value
+
+
+def finite_tensor(name: str, value: Any) -> Tensor:
+    """Return a float64 copy of `value` on the CPU, which must hold finite numbers."""
+    try:
+        if not isinstance(value, Tensor):
+            value = torch.from_numpy(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    tensor = value.detach().to("cpu", torch.float64, copy=True)
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} holds a NaN or an infinity.")
+    return tensor
+
+
+def fits_in_memory(what: str, size: float) -> None:
+    """Refuse `size` bytes that the machine does not have, before they are allocated."""
+    if size > 2**26 and size > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            "free. Use a smaller size."
+        )

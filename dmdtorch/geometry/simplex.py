@@ -1,0 +1,104 @@
+"""Mixed strategies and budgets."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dmdtorch import arguments
+from dmdtorch.geometry.base import Geometry
+
+MIRRORS = ("entropy", "euclidean")
+
+
+def _threshold(point: Tensor, total: float) -> Tensor:
+    """The τ with Σ max(point − τ, 0) = total: the largest (sum of the j largest − total) / j."""
+    sums = point.sort(-1, descending=True).values.cumsum(-1)
+    ranks = torch.arange(1, point.shape[-1] + 1, dtype=point.dtype, device=point.device)
+    return ((sums - total) / ranks).amax(-1, keepdim=True)
+
+
+# As one operator, the compiled engine can find τ with a short loop in place of the sort.
+_LIBRARY = torch.library.Library("dmdtorch", "FRAGMENT")
+if not hasattr(torch.ops.dmdtorch, "simplex_threshold"):
+    _LIBRARY.define("simplex_threshold(Tensor point, float total) -> Tensor")
+    _LIBRARY.impl("simplex_threshold", _threshold, "CompositeExplicitAutograd")
+
+
+class Simplex(Geometry):
+    """{x ≥ 0 : Σx = total}, with ψ(x) = Σ x log x or ‖x‖²/2.
+
+    Args:
+        dim: the number of actions.
+        total: the budget.
+        mirror: "entropy" or "euclidean". By default the algorithm chooses: entropy for mirror
+            descent, Euclidean for tracking.
+
+    >>> Simplex(2).step(torch.tensor([0.5, 0.5]), torch.tensor([0.0, math.log(3)]), lr=1.0)
+    tensor([0.7500, 0.2500])
+    """
+
+    def __init__(self, dim: int, total: float = 1.0, *, mirror: str | None = None) -> None:
+        self.dim = arguments.count("a simplex's dim", dim)
+        self.total = arguments.positive("a simplex's total", total)
+        self.mirror = None if mirror is None else arguments.choice("geometry", mirror, MIRRORS)
+        self.shape = (self.dim,)
+
+    @property
+    def entropic(self) -> bool:
+        return self.mirror != "euclidean"
+
+    def project(self, point: Tensor) -> Tensor:
+        # Shifting changes nothing, and keeps the budget from being rounded away by huge entries.
+        point = point - point.amax(-1, keepdim=True)
+        return (point - torch.ops.dmdtorch.simplex_threshold(point, self.total)).clamp_min(0)
+
+    def linear_minimizer(self, direction: Tensor) -> Tensor:
+        best = direction.argmin(-1, keepdim=True)
+        return torch.zeros_like(direction).scatter(-1, best, self.total)
+
+    def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
+        if not self.entropic:
+            return super().step(point, gradient, lr)
+        # The exponent is at most 0, so nothing overflows. The two floors, far below rounding,
+        # keep each product a normal number: a coordinate can always grow back.
+        floor = torch.finfo(point.dtype).tiny ** (1 / 3)
+        exponent = (gradient.amin(-1, keepdim=True) - gradient) * lr
+        weights = (
+            point.clamp_min(floor * self.total) * exponent.clamp_min(2 * math.log(floor)).exp()
+        )
+        mass = weights.sum(-1, keepdim=True)
+        return weights * (mass.reciprocal() if self.total == 1 else self.total / mass)
+
+    def mirror_gradient(self, point: Tensor) -> Tensor:
+        return point.log() + 1 if self.entropic else point
+
+    def divergence(self, target: Tensor, point: Tensor) -> Tensor:
+        if not self.entropic:
+            return super().divergence(target, point)
+        return (torch.xlogy(target, target) - torch.xlogy(target, point)).sum(-1)
+
+    @property
+    def modulus(self) -> float:
+        return 1 / self.total if self.entropic else 1.0
+
+    def norm(self, vector: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(vector, 1 if self.entropic else 2, dim=-1)
+
+    def dual_norm(self, vector: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(vector, math.inf if self.entropic else 2, dim=-1)
+
+    def tangent(self, vector: Tensor) -> Tensor:
+        return vector - vector.mean(-1, keepdim=True)
+
+    def start(self) -> Tensor:
+        return torch.full(self.shape, self.total / self.dim, dtype=torch.float64)
+
+    def with_mirror(self, mirror: str, *, force: bool = False) -> Geometry:
+        # A subclass brings a mirror map of its own.
+        if type(self) is Simplex and (force or self.mirror is None):
+            return Simplex(self.dim, self.total, mirror=mirror)
+        return self
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim}, total={self.total}, mirror={self.mirror!r})"

@@ -1,0 +1,114 @@
+"""One round's mixing matrix as sparse tensors, and the mixing itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dmdtorch.ranks import Halo, Ranks
+
+_SUM, _MAX = 0, 2
+
+
+def column(values: Tensor, like: Tensor) -> Tensor:
+    """One value per agent, shaped to broadcast against `like`."""
+    return values.reshape(like.shape[0], *[1] * (like.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Links:
+    """This rank's rows of a matrix W, in compressed sparse row form.
+
+    Attributes:
+        offsets: row i has the links offsets[i] … offsets[i + 1] − 1.
+        sources: each link's row in the tensor that `apply` gets: own rows first, then the halo.
+        weights: each link's weight.
+        ends: the agents at both ends of each link, as [receivers, senders]; kept only for faults.
+        halo: the rows to trade with other ranks first.
+        kept: what each agent keeps of the weight that failed links would have carried away.
+        identity: whether W = I, which costs nothing.
+    """
+
+    offsets: Tensor
+    sources: Tensor
+    weights: Tensor
+    ends: Tensor | None = None
+    halo: Halo | None = None
+    kept: Tensor | None = None
+    identity: bool = False
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """W·rows, as one fused gather-and-weigh."""
+        if self.identity:
+            return rows
+        mixed = self._gather(rows, self.sources, _SUM, self.weights)
+        if self.kept is None:
+            return mixed
+        return mixed + column(self.kept, mixed) * rows[: len(mixed)]
+
+    def largest(self, rows: Tensor) -> Tensor:
+        """Each agent's maximum over itself and the neighbours whose links are up."""
+        if self.identity:
+            return rows
+        sources = self.sources
+        if self.ends is not None and self.kept is not None:
+            own = self.ends[0] - self.ends[0, :1]
+            sources = torch.where(self.weights > 0, sources, own)
+        found = self._gather(rows, sources, _MAX, None)
+        return found.maximum(rows[: len(found)])
+
+    def row_sums(self, values: Tensor) -> Tensor:
+        """The sum of one value per link over each agent's links."""
+        return self._gather(values.new_ones(1, 1), torch.zeros_like(self.sources), _SUM, values)
+
+    def _gather(self, rows: Tensor, sources: Tensor, mode: int, weights: Tensor | None) -> Tensor:
+        shape = (self.offsets.shape[0] - 1, *rows.shape[1:])
+        if shape[0] == 0:
+            return rows.new_zeros(shape)
+        table = rows if rows.ndim == 2 else rows.reshape(rows.shape[0], -1)
+        bags = torch.embedding_bag(table, sources, self.offsets, False, mode, False, weights, True)
+        return bags[0] if rows.ndim == 2 else bags[0].view(shape)
+
+
+def _halo(matrix: sparse.csr_array, ranks: Ranks, device: torch.device) -> tuple[Halo, np.ndarray]:
+    """Whom to send and receive which rows, and the foreign senders in the order they arrive."""
+    listeners, owners = ranks.bounds(matrix.shape[0]), ranks.bounds(matrix.shape[1])
+    own = ranks.rows(matrix.shape[1])
+    send, foreign = {}, np.empty(0, np.int64)
+    for peer in range(ranks.size):
+        heard = matrix.indices[matrix.indptr[listeners[peer]] : matrix.indptr[listeners[peer + 1]]]
+        mine = (heard >= own.start) & (heard < own.stop)
+        if peer == ranks.rank:
+            foreign = np.unique(heard[~mine])
+        elif mine.any():
+            send[peer] = torch.as_tensor(np.unique(heard[mine]) - own.start, device=device)
+    counts = np.diff(np.searchsorted(foreign, owners))
+    return Halo(send, {peer: int(n) for peer, n in enumerate(counts) if n}), foreign
+
+
+def links_of(matrix: sparse.csr_array, like: Tensor, ranks: Ranks, with_ends: bool) -> Links:
+    """This rank's rows of `matrix`, in the dtype and on the device of `like`."""
+
+    def integers(array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, dtype=torch.int32, device=like.device)
+
+    rows, own = ranks.rows(matrix.shape[0]), ranks.rows(matrix.shape[1])
+    offsets = matrix.indptr[rows.start : rows.stop + 1]
+    span = slice(offsets[0], offsets[-1])
+    sources = senders = matrix.indices[span]
+    halo = ends = None
+    if ranks.size > 1:
+        halo, foreign = _halo(matrix, ranks, like.device)
+        mine = (senders >= own.start) & (senders < own.stop)
+        sources = np.where(mine, senders - own.start, len(own) + np.searchsorted(foreign, senders))
+    if with_ends:
+        ends = integers(
+            np.stack([np.arange(rows.start, rows.stop).repeat(np.diff(offsets)), senders])
+        )
+    identity = matrix.shape == (matrix.nnz, matrix.nnz) and bool((matrix.diagonal() == 1).all())
+    weights = torch.as_tensor(matrix.data[span], dtype=like.dtype, device=like.device)
+    return Links(
+        integers(offsets - offsets[0]), integers(sources), weights, ends, halo, identity=identity
+    )
