@@ -1,0 +1,105 @@
+"""Signal against jamming on Gaussian channels: the paper's second experiment."""
+
+from collections.abc import Sequence, Sized
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmdtorch import arguments
+from dmdtorch.errors import InputError
+from dmdtorch.games.game import Game, team_sizes
+from dmdtorch.geometry import Simplex
+
+_PAPER_SIGNAL_GROUPS = (0, 1, 2, 0, 1, 2)
+_PAPER_NOISE_GROUPS = (0, 0, 1, 1, 2, 2)
+
+
+def _rate(x: Tensor, y: Tensor, channels: dict[str, Tensor]) -> Tensor:
+    signal = (channels["gain"] * x.unsqueeze(-2)).sum(-1)
+    noise = channels["noise"] + (channels["jammed"] * y.unsqueeze(-2)).sum(-1)
+    return (channels["share"] * (signal / noise).log1p()).sum(-1)
+
+
+def _per_channel(name: str, value: Any, channels: int) -> Tensor:
+    values = arguments.finite_tensor(name, value)
+    if values.shape not in ((), (channels,)):
+        raise InputError(f"{name} must be one number or {channels}, one for each channel.")
+    return values.expand(channels)
+
+
+def _membership(name: str, groups: Any, paper: Sequence[int], channels: int) -> Tensor:
+    """[channels, groups], 1 where the channel draws on the group's power."""
+    if groups is None:
+        groups = paper if channels == len(paper) else range(channels)
+    index = _per_channel(name, groups, channels)
+    if not torch.equal(index.unique(), torch.arange(len(index.unique())).to(index)):
+        raise InputError(f"{name} must use the numbers 0, 1, 2, … with none left out.")
+    return torch.nn.functional.one_hot(index.long()).double()
+
+
+def _deal(table: dict[str, Tensor], agents: int) -> dict[str, Tensor]:
+    """Deal channels to agents in turn, with shares that make the agents' mean the channels'."""
+    channels = len(table["noise"])
+    hands = -(-channels // agents)
+    width = table["gain"].shape[1] + table["jammed"].shape[1] + 2
+    arguments.fits_in_memory(f"power allocation for {agents:,} agents", 16 * agents * hands * width)
+    slot = torch.arange(agents * hands).view(hands, agents).T.contiguous()
+    dealt, channel = slot < max(agents, channels), slot % channels
+    copies = channel[dealt].bincount().double()
+    share = dealt * agents / (channels * copies[channel])
+    return {"share": share} | {name: values[channel] for name, values in table.items()}
+
+
+def power_alloc(
+    channels: int | None = None,
+    *,
+    noise: float | Sequence[float] | None = None,
+    gains: float | Sequence[float] = 8.0,
+    signal_budget: float = 1.0,
+    noise_budget: float = 1.0,
+    signal_groups: Sequence[int] | None = None,
+    noise_groups: Sequence[int] | None = None,
+    agents: int | Sequence[int] | None = None,
+) -> Game:
+    """Team 1 maximises the mean over channels c of log(1 + gain_c·x_a(c) / (noise_c + y_b(c))).
+
+    Args:
+        channels: how many; by default the length of `noise` or `gains`, else the paper's 6.
+        noise: each channel's own noise; by default 1, 2, 3, …
+        gains: each channel's gain.
+        signal_budget: the sum of x.
+        noise_budget: the sum of y.
+        signal_groups: a(c), counted from 0. By default six channels are paired as in the paper,
+            and any other number have one power each.
+        noise_groups: b(c), likewise.
+        agents: the teams' sizes; by default one agent for each channel.
+
+    >>> power_alloc().agents
+    (6, 6)
+    """
+    if channels is None:
+        lists = (noise, gains, signal_groups, noise_groups)
+        channels = next(
+            (len(v) for v in lists if isinstance(v, Sized) and getattr(v, "ndim", True)), 6
+        )
+    channels = arguments.count("channels", channels)
+    arguments.fits_in_memory(f"power allocation on {channels:,} channels", 48 * channels**2)
+    floor = _per_channel("noise", range(1, channels + 1) if noise is None else noise, channels)
+    gain = _per_channel("gains", gains, channels)
+    if floor.min() <= 0 or gain.min() < 0:
+        raise InputError("every channel's noise must be positive, and no gain may be negative.")
+    signal = _membership("signal_groups", signal_groups, _PAPER_SIGNAL_GROUPS, channels)
+    jammed = _membership("noise_groups", noise_groups, _PAPER_NOISE_GROUPS, channels)
+    table = {"gain": gain[:, None] * signal, "jammed": jammed, "noise": floor}
+    n1, n2 = team_sizes(channels if agents is None else agents)
+    return Game(
+        _rate,
+        x=Simplex(signal.shape[1], arguments.positive("signal_budget", signal_budget)),
+        y=Simplex(jammed.shape[1], arguments.positive("noise_budget", noise_budget)),
+        data=_deal(table, n1),
+        data2=None if n1 == n2 else _deal(table, n2),
+        maximize=True,
+        batched=True,
+        convex=True,
+    )
