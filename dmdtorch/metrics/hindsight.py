@@ -1,0 +1,107 @@
+"""The best fixed action in hindsight: certified minimisation of convex functions over a set."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dmdtorch.errors import NumericalError
+from dmdtorch.geometry import Geometry
+from dmdtorch.graphs.links import column
+from dmdtorch.metrics.gap import linear_gain
+from dmdtorch.metrics.linear_program import minimax
+from dmdtorch.ranks import Ranks
+
+Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Gives each function's value and a subgradient at its own row of the points."""
+
+_GRADIENT_STEPS = 100
+_CUTS = 100
+
+
+@dataclass
+class Bracket:
+    """lower ≤ the minimum ≤ upper, which is the value at `point`; one row for each function."""
+
+    point: Tensor
+    lower: Tensor
+    upper: Tensor
+    slack: Tensor
+
+    @property
+    def closed(self) -> Tensor:
+        return self.upper - self.lower <= self.slack
+
+    def tighten(self, point: Tensor, value: Tensor, lower: Tensor) -> None:
+        self.point = torch.where(column(value < self.upper, point), point, self.point)
+        self.lower, self.upper = self.lower.fmax(lower), self.upper.fmin(value)
+
+
+def _all_closed(bracket: Bracket, ranks: Ranks) -> bool:
+    return not ranks.max((~bracket.closed).sum())
+
+
+def minimise(
+    oracle: Oracle, geometry: Geometry, start: Tensor, tol: float, ranks: Ranks
+) -> Bracket:
+    """Projected gradient steps of Barzilai–Borwein length, which suit smooth functions."""
+    point = start
+    value, slope = oracle(point)
+    reach = float(geometry.extent().max())
+    swing = (slope.flatten(1).norm(dim=1) * reach).nan_to_num(1, 1)
+    slack = max(tol, 100 * torch.finfo(start.dtype).eps) * (value.abs() + swing)
+    bracket = Bracket(point, value - linear_gain(geometry, point, slope), value, slack)
+    longest = 1e8 * reach**2 / swing.clamp_min(torch.finfo(start.dtype).tiny ** 0.5)
+    step, recent = 1e-9 * longest, [value]
+    for _ in range(_GRADIENT_STEPS):
+        if _all_closed(bracket, ranks):
+            break
+        trial = geometry.project(point - column(step, point) * slope)
+        trial_value, trial_slope = oracle(trial)
+        gain = linear_gain(geometry, trial, trial_slope)
+        bracket.tighten(trial, trial_value, trial_value - gain)
+        taken = (trial_value <= torch.stack(recent[-5:]).amax(0) + slack) & gain.isfinite()
+        bend = geometry.inner(trial - point, trial_slope - slope)
+        secant = torch.where(
+            bend > 0, geometry.inner(trial - point, trial - point) / bend, 10 * step
+        )
+        step = torch.where(taken, secant.minimum(longest), step / 4)
+        point, slope = (
+            torch.where(column(taken, a), a, b) for a, b in ((trial, point), (trial_slope, slope))
+        )
+        recent.append(torch.where(taken, trial_value, recent[-1]))
+    return bracket
+
+
+def cut(oracle: Oracle, geometry: Geometry, bracket: Bracket, ranks: Ranks) -> None:
+    """Close what is still open with cutting planes, which certify a minimum at a kink too.
+
+    Tangents found so far play a matrix game against points of the set found so far. The points'
+    mixture is the next place to look; the tangents' mixture is a lower bound over the whole set.
+    """
+    point, corners, heights, slopes = bracket.point, [bracket.point], [], []
+    for _ in range(_CUTS):
+        if _all_closed(bracket, ranks):
+            return
+        value, slope = oracle(point)
+        heights.append(value - geometry.inner(slope, point))
+        slopes.append(slope)
+        corners.append(geometry.linear_minimizer(slope))
+        height, tilt, corner = (torch.stack(part, 1) for part in (heights, slopes, corners))
+        costs = height[:, None] + corner.flatten(2) @ tilt.flatten(2).mT
+        mixes = [
+            costs.new_full(shape, 1 / shape[1]) for shape in (corner.shape[:2], tilt.shape[:2])
+        ]
+        for row in (~bracket.closed & costs.isfinite().flatten(1).all(1)).nonzero().flatten():
+            with contextlib.suppress(NumericalError):  # Any mixture gives a valid bound.
+                mixes[0][row], mixes[1][row] = map(
+                    costs.new_tensor, minimax(costs[row].double().cpu().numpy())
+                )
+        blend = torch.einsum("ij,ij...->i...", mixes[1], tilt)
+        corners.append(geometry.linear_minimizer(blend))
+        bracket.tighten(
+            point, value, (mixes[1] * height).sum(1) + geometry.inner(blend, corners[-1])
+        )
+        point = torch.einsum("ij,ij...->i...", mixes[0], corner)

@@ -1,0 +1,152 @@
+"""Each tracked agent's regret, as the paper defines it.
+
+    R_i(T) = Σ_t f(x_i(t), u_i(t)) − min over x of Σ_t f(x, u_i(t))
+
+f is the team's mean cost, x_i the agent's own estimate and u_i the rival it hears. Replacing f by
+its tangent at each x_i(t) gives an upper bound that needs only running sums, and that is the regret
+itself if f is linear in x. Otherwise the exact value needs every u_i(t), which is kept up to a cap.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmdtorch.games.match import Match
+from dmdtorch.metrics import hindsight
+
+_MOST_ROUNDS = 50_000
+_MOST_NUMBERS = 2**22
+_MOST_WORK = 5e7
+
+
+def is_small(match: Match, team: int) -> bool:
+    """Whether a metric for every agent, each over the whole team's cost, is affordable."""
+    agents = match.agents[team]
+    return agents <= 16 or (agents <= 128 and agents * match.mean_work(team) <= 300_000)
+
+
+def default_tracked(match: Match, team: int) -> int:
+    return match.agents[team] if is_small(match, team) else int(match.pooled[team])
+
+
+def default_history(match: Match, tracked: Sequence[int]) -> int:
+    """The most rounds for which exact regret is cheap in memory and in time."""
+    numbers = max(tracked[team] * match.sets[1 - team].size for team in (0, 1))
+    work = max(tracked[team] * match.mean_work(team) for team in (0, 1))
+    return int(min(_MOST_ROUNDS, _MOST_NUMBERS // max(numbers, 1), _MOST_WORK // max(work, 1)))
+
+
+class Regret:
+    """The regret of a team's first `tracked` agents.
+
+    Attributes:
+        sums: Σf, Σ⟨g, x⟩ and Σg over the rounds folded in so far, g being the gradient of f.
+        rounds: how many rounds `sums` covers.
+        history: what the agents heard, in pieces of [rounds, agents, …]; None if it is not kept.
+    """
+
+    def __init__(self, match: Match, team: int, tracked: int, cap: int) -> None:
+        self.match, self.team, self.tracked, self.cap = match, team, tracked, cap
+        self.geometry, self.linear = match.sets[team], match.linear[team]
+        zeros = match.like.new_zeros
+        self.sums = {
+            "cost": zeros(tracked),
+            "tangent": zeros(tracked),
+            "slope": zeros(tracked, *self.geometry.shape),
+        }
+        self.rounds = 0
+        self.history: list[Tensor] | None = None if self.linear or not cap else []
+        self._pending: list[tuple[Tensor, Tensor]] = []
+        self._best: Tensor | None = None
+
+    def _costs(self, own: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+        """f and its gradient at [rounds, agents, …] points."""
+        pair = [own.flatten(0, 1), heard.flatten(0, 1)]
+        x, y = pair[::-1] if self.team else pair
+        values, slopes = self.match.mean(x, y, team=self.team, wrt=[self.team])
+        values, slopes = values.view(own.shape[:2]), slopes.reshape(own.shape)
+        return (values, slopes) if self.match.signs[self.team] > 0 else (-values, -slopes)
+
+    def folded(self, sums: dict[str, Tensor], own: Tensor, heard: Tensor) -> dict[str, Tensor]:
+        """`sums` with these rounds added. It is pure, so a compiled round can do it as it goes."""
+        values, slopes = self._costs(own, heard)
+        return {
+            "cost": sums["cost"] if self.history is None else sums["cost"] + values.sum(0),
+            "tangent": sums["tangent"] + self.geometry.inner(slopes, own).sum(0),
+            "slope": sums["slope"] + slopes.sum(0),
+        }
+
+    def accept(self, sums: dict[str, Tensor], rounds: int, heard: Tensor | None) -> None:
+        """Take over sums that cover `rounds` more rounds, in which the agents heard `heard`."""
+        self.sums, self.rounds = sums, self.rounds + rounds
+        if self.history is None or heard is None or self.rounds > self.cap:
+            self.history = None
+        else:
+            self.history.append(heard)
+
+    def note(self, own: Tensor, heard: Tensor) -> None:
+        """Queue rounds, given as [rounds, this rank's tracked agents, …]."""
+        first = min(self.match.rows[self.team].start, self.tracked)
+
+        def whole(rows: Tensor) -> Tensor:
+            padded = rows.new_zeros(len(rows), self.tracked, *rows.shape[2:])
+            padded[:, first : first + rows.shape[1]] = rows
+            return self.match.ranks.sum(padded)
+
+        self._pending.append((whole(own), whole(heard)))
+
+    def settle(self) -> None:
+        """Fold in the queued rounds. Done at fixed rounds, it rounds alike however a run is cut."""
+        if self._pending:
+            own, heard = (torch.cat(part) for part in zip(*self._pending, strict=True))
+            self._pending = []
+            self.accept(self.folded(self.sums, own, heard), len(own), heard)
+
+    def bound(self) -> Tensor:
+        """An upper bound on the average regret; the average regret itself if f is linear."""
+        slope = self.sums["slope"]
+        best = self.geometry.inner(slope, self.geometry.linear_minimizer(slope))
+        return (self.sums["tangent"] - best) / max(self.rounds, 1)
+
+    def average(self, guess: Tensor, *, thorough: bool) -> tuple[Tensor, bool]:
+        """R_i(T)/T, and whether it is exact rather than an upper bound."""
+        if not self.history:
+            return self.bound(), self.linear or not self.rounds
+        heard = torch.cat(self.history)
+
+        def oracle(points: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = self._costs(points.expand(len(heard), *points.shape), heard)
+            return values.mean(0), slopes.mean(0)
+
+        start = guess.expand(self.tracked, *guess.shape) if self._best is None else self._best
+        bracket = hindsight.minimise(
+            oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.match.ranks
+        )
+        if thorough:
+            hindsight.cut(oracle, self.geometry, bracket, self.match.ranks)
+        self._best = bracket.point
+        played = self.sums["cost"] / self.rounds
+        if not self.match.ranks.max((~bracket.closed).sum()):
+            return played - bracket.upper, True
+        return self.bound().fmin(played - bracket.lower), False
+
+    def state_dict(self) -> dict[str, Any]:
+        pending = [list(pair) for pair in self._pending]
+        history = self.history and [torch.cat(self.history)]
+        return {
+            "sums": self.sums,
+            "rounds": self.rounds,
+            "history": history,
+            "pending": pending,
+            "best": self._best,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        like = self.match.like
+        self.sums = {name: tensor.to(like) for name, tensor in state["sums"].items()}
+        self.rounds = state["rounds"]
+        self.history = state["history"] and [piece.to(like) for piece in state["history"]]
+        self._pending = [(own.to(like), heard.to(like)) for own, heard in state["pending"]]
+        self._best = None if state["best"] is None else state["best"].to(like)

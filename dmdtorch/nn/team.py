@@ -1,0 +1,91 @@
+"""A team is one tensor; an agent is one of its rows."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from dmdtorch import arguments
+from dmdtorch.errors import InputError
+from dmdtorch.geometry import Geometry
+from dmdtorch.nn.parameter import GeometricParameter
+
+
+class _OnGeometry(nn.Module):
+    """A module whose parameter keeps its geometry even when torch replaces it with a plain one."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__()
+        self.geometry = geometry
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if param is not None and not isinstance(param, GeometricParameter):
+            param = GeometricParameter(param.data, self.geometry, param.requires_grad)
+        super().register_parameter(name, param)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        for name, parameter in list(self._parameters.items()):
+            self.register_parameter(name, parameter)
+        return self
+
+    def extra_repr(self) -> str:
+        return repr(self.geometry)
+
+
+class Agent(_OnGeometry):
+    """One agent. Its parameter `estimate` is its estimate of the team's action."""
+
+    def __init__(self, geometry: Geometry, estimate: Tensor | None = None) -> None:
+        super().__init__(geometry)
+        self.estimate = GeometricParameter(
+            geometry.start() if estimate is None else estimate, geometry
+        )
+
+    def forward(self) -> Tensor:
+        return self.estimate
+
+
+class Team(_OnGeometry):
+    """All of a team's estimates as the one parameter `estimates`, of shape `[agents, …]`.
+
+    `team[i]` is an `Agent` that shares row i's storage, and its gradient if there is one.
+
+    >>> from dmdtorch import Simplex
+    >>> team = Team(Simplex(2), agents=3)
+    >>> team[1].estimate.data[:] = torch.tensor([1.0, 0.0])
+    >>> team.estimates[1].tolist()
+    [1.0, 0.0]
+    """
+
+    def __init__(self, geometry: Geometry, agents: int, start: Tensor | None = None) -> None:
+        super().__init__(geometry)
+        shape = (arguments.count("agents", agents), *geometry.shape)
+        start = geometry.start() if start is None else start
+        if start.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"the start has shape {tuple(start.shape)}, not {shape} or {shape[1:]}."
+            )
+        if not geometry.contains(start).all():
+            raise InputError(f"the start is outside its set, {geometry!r}.")
+        rows = start.expand(shape).clone(memory_format=torch.contiguous_format)
+        self.estimates = GeometricParameter(rows, geometry)
+
+    def forward(self) -> Tensor:
+        return self.estimates
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def __getitem__(self, index: Any) -> Agent:
+        agent = Agent(self.geometry, self.estimates.data[int(index)])
+        if self.estimates.grad is not None:
+            agent.estimate.grad = self.estimates.grad[int(index)]
+        return agent
+
+    def __iter__(self) -> Iterator[Agent]:
+        return (self[index] for index in range(len(self)))
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, agents={len(self)}"

@@ -1,0 +1,44 @@
+"""What the optimizers share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmdtorch import arguments
+from dmdtorch.errors import NumericalError
+
+
+class GeometricOptimizer(torch.optim.Optimizer):
+    """Runs the closure, refuses gradients that are not finite, and moves each parameter."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        arguments.positive("lr", float(param_group.get("lr", self.defaults["lr"])))
+        super().add_param_group(param_group)
+
+    def moved(self, parameter: Any, gradient: Tensor, group: dict[str, Any]) -> Tensor:
+        """The parameter's next value."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Step every parameter that has a gradient. `closure` recomputes and returns the loss."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        due = [
+            (p, group) for group in self.param_groups for p in group["params"] if p.grad is not None
+        ]
+        for number, (parameter, _) in enumerate(due):
+            if not parameter.grad.sum().isfinite() and len(
+                bad := (~parameter.grad.isfinite()).nonzero()
+            ):
+                raise NumericalError(
+                    f"the gradient of parameter {number} is not finite in row {bad[0, 0]}; "
+                    "no parameter was changed."
+                )
+        for parameter, group in due:
+            parameter.copy_(self.moved(parameter, parameter.grad, group))
+        return loss
