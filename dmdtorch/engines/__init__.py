@@ -1,0 +1,1 @@
+"""Who runs the rounds. Every engine runs the same `Round`."""

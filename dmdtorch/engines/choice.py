@@ -1,0 +1,86 @@
+"""Which engine plays which rounds."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from dmdtorch.engines.compiled import Compiled
+from dmdtorch.engines.eager import Eager
+from dmdtorch.engines.native import CompileError
+from dmdtorch.engines.round import Round
+from dmdtorch.errors import DmdWarning
+from dmdtorch.graphs.communication import State
+from dmdtorch.metrics.regret import Regret
+
+T = TypeVar("T")
+
+ENGINES = ("auto", "eager", "compiled", "distributed")
+
+# An eager round costs about a fixed time plus a time for each number that it touches.
+_ROUND_SECONDS, _NUMBER_SECONDS = 2.5e-4, 5e-9
+_COMPILE_SECONDS = 0.6
+
+
+def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: bool) -> float:
+    """When to switch to the compiled loop.
+
+    It is worked out from sizes, not timed, so that a run does the same arithmetic every time.
+    """
+    match = play.match
+    if engine == "compiled":
+        return 0
+    many_functions = match.slow and sum(match.agents) > 64
+    if engine != "auto" or match.opaque or many_functions or match.like.device.type != "cpu":
+        return math.inf
+    break_even = math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))
+    if steps <= break_even:
+        return math.inf
+    # A run that ends within its first few rounds should not wait for a compiler.
+    return break_even // 8 if may_stop_early else 0
+
+
+class Engine:
+    """Eager rounds up to `switch`, then compiled ones; if those fail to build, eager again."""
+
+    def __init__(self, play: Round, regrets: Sequence[Regret], switch: float, insist: bool) -> None:
+        self.eager = Eager(play, regrets)
+        self._switch, self._insist = switch, insist
+        self._compiled: Compiled | None = None
+        self.name = self.eager.name
+
+    def _at(self, k: int) -> Eager | Compiled:
+        if k < self._switch:
+            return self.eager
+        if self._compiled is None:
+            self._compiled = Compiled(self.eager.play, self.eager.regrets)
+        return self._compiled
+
+    def block_end(self, k: int) -> int:
+        """The furthest that one call of `advance` from round k should go."""
+        block = self._guarded(lambda: self._at(k).block)
+        end = (k // block + 1) * block
+        return int(min(end, self._switch)) if k < self._switch else end
+
+    def advance(self, states: list[State], start: int, steps: np.ndarray) -> list[State]:
+        states = self._guarded(lambda: self._at(start).advance(states, start, steps))
+        self.name = self._at(start).name
+        return states
+
+    def _guarded(self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except CompileError as error:
+            if self._insist:
+                raise CompileError(
+                    f"engine=compiled cannot run this: {error}. Use engine=eager."
+                ) from error
+            warnings.warn(
+                f"falling back to the eager engine, which is slower: {error}.",
+                DmdWarning,
+                stacklevel=2,
+            )
+            self._switch = math.inf
+            return work()

@@ -1,0 +1,71 @@
+// What every generated round starts with. It includes no header, so that it compiles at once.
+typedef long long int64;
+
+// glibc has vector forms of these; declaring them so needs no -ffast-math, which would drop NaNs.
+#ifdef VECTOR_MATH
+#define VECTORISED __attribute__((simd("notinbranch")))
+#else
+#define VECTORISED
+#endif
+#define INLINE static inline __attribute__((always_inline))
+#define LIBM(name)                                  \
+  extern "C" VECTORISED double name(double) throw(); \
+  extern "C" VECTORISED float name##f(float) throw(); \
+  INLINE double m_##name(double x) { return name(x); } \
+  INLINE float m_##name(float x) { return name##f(x); }
+#define BUILTIN(name, builtin)                                     \
+  INLINE double m_##name(double x) { return __builtin_##builtin(x); } \
+  INLINE float m_##name(float x) { return __builtin_##builtin##f(x); }
+
+LIBM(exp) LIBM(log) LIBM(log1p) LIBM(expm1) LIBM(sin) LIBM(cos) LIBM(tanh) LIBM(erf)
+BUILTIN(sqrt, sqrt) BUILTIN(abs, fabs) BUILTIN(round, rint) BUILTIN(floor, floor)
+INLINE double m_pow(double x, double y) { return __builtin_pow(x, y); }
+INLINE float m_pow(float x, float y) { return __builtin_powf(x, y); }
+
+// These follow PyTorch: a NaN on either side gives a NaN.
+template <class T> INLINE bool is_nan(T x) { return x != x; }
+template <class T> INLINE T larger(T a, T b) { return (a > b) | is_nan(a) ? a : b; }
+template <class T> INLINE T smaller(T a, T b) { return (a < b) | is_nan(a) ? a : b; }
+template <class T> INLINE T relu(T x) { return larger(x, T(0)); }
+
+template <class T> INLINE T pick(T condition, T a, T b) { return condition != 0 ? a : b; }
+template <class T> INLINE T unless(bool condition, T x) { return condition ? T(0) : x; }
+template <class T> INLINE T square(T x) { return x * x; }
+template <class T> INLINE T sign(T x) { return T(x > 0) - T(x < 0); }
+template <class T> INLINE T invert(T x) { return ~x; }
+INLINE bool invert(bool x) { return !x; }
+template <class T> INLINE T modulo(T a, T b) { return b == 0 ? 0 : (a % b + b) % b; }
+template <class T> INLINE T sigmoid_slope(T y) { return (1 - y) * y; }
+
+template <class T> INLINE T softplus(T x, T beta, T threshold) {
+  T smooth = m_log1p(m_exp(x * beta)) / beta;
+  return x * beta > threshold ? x : smooth;
+}
+
+template <class T> INLINE T softplus_slope(T x, T beta, T threshold) {
+  T grown = m_exp(x * beta);
+  return x * beta > threshold ? T(1) : grown / (grown + 1);
+}
+
+INLINE int64 within(int64 position, int64 size, int& failed) {
+  if (position >= -size && position < size) return position < 0 ? position + size : position;
+  failed = 1;
+  return 0;
+}
+
+static int one_round(void** table, int threads, int (*call_back)(int));
+
+// The table starts with `carried` inputs and as many outputs, then `moving` pointers that each
+// advance by their stride every round. Outputs alternate between the two sets in `spare`, so the
+// first inputs stay as they were.
+extern "C" int run(void** table, void** spare, const int64* strides, int carried, int moving,
+                   int64 rounds, int threads, int (*call_back)(int)) {
+  for (int64 done = 0; done < rounds; ++done) {
+    void** outputs = spare + done % 2 * carried;
+    for (int i = 0; i < carried; ++i) table[carried + i] = outputs[i];
+    if (one_round(table, threads, call_back)) return 1;
+    for (int i = 0; i < carried; ++i) table[i] = outputs[i];
+    for (int i = 0; i < moving; ++i) table[2 * carried + i] = (char*)table[2 * carried + i] + strides[i];
+  }
+  return 0;
+}

@@ -1,0 +1,91 @@
+"""One round as a pure function: mix, local gradient, update."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from dmdtorch.algorithms.base import Agreement, Algorithm, Ground
+from dmdtorch.draws import Index
+from dmdtorch.games.match import Match
+from dmdtorch.graphs.communication import Communication, State
+
+
+class Outcome(NamedTuple):
+    """For each team: its next state, and what its agents heard, paid and saw on the way."""
+
+    states: list[State]
+    heard: list[Tensor]
+    values: list[Tensor]
+    gradients: Sequence[Tensor]
+
+
+class Round:
+    """Both teams move at once, from the round's old estimates."""
+
+    def __init__(
+        self,
+        match: Match,
+        communication: Communication,
+        algorithm: Algorithm,
+        agreement: Agreement,
+        seed: int,
+    ) -> None:
+        self.match, self.communication, self.algorithm = match, communication, algorithm
+        self.agreement, self.seed = agreement, seed
+        self._grounds = [Ground(geometry, agreement, match.like) for geometry in match.sets]
+        self._rounds_messages = communication.faults.uses("message")
+
+    def start(self, estimates: Sequence[Tensor]) -> list[State]:
+        return [
+            self.algorithm.start(rows)
+            | self.communication.start(team, rows, self.match.sets[1 - team].shape)
+            for team, rows in enumerate(estimates)
+        ]
+
+    def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
+        talk, sets = self.communication, self.match.sets
+        inboxes = talk.exchange(k, states, self.agreement.exchanges)
+        if self._rounds_messages:  # Rounded messages may lie outside the sets.
+            inboxes = [
+                inbox._replace(
+                    mixed=sets[t].project(inbox.mixed), heard=sets[1 - t].project(inbox.heard)
+                )
+                for t, inbox in enumerate(inboxes)
+            ]
+        heard = [inbox.heard for inbox in inboxes]
+        values, gradients = self.match.local_gradients(
+            [inbox.mixed for inbox in inboxes], heard, k, self.seed
+        )
+        following = []
+        for team, (state, inbox) in enumerate(zip(states, inboxes, strict=True)):
+            seen = talk.faults.gradient(
+                talk.fault_draws(team, k), talk.agents[team], gradients[team]
+            )
+            updated = self.algorithm.update(state, inbox, seen, lr, self._grounds[team])
+            following.append(updated | talk.remember(state, inbox))
+        return Outcome(following, heard, values, gradients)
+
+    @property
+    def size(self) -> int:
+        """Roughly how many numbers a round touches."""
+        return sum(
+            agents * work
+            for agents, work in zip(self.match.agents, self.match.own_work, strict=True)
+        )
+
+    def traffic(self, start: int, stop: int) -> dict[str, int]:
+        """What rounds that just ran cost. A message counts even if it is lost."""
+        talk, repeats = self.communication, self.agreement.exchanges
+        numbers = extra = 0
+        for team, geometry in enumerate(self.match.sets):
+            extra, more = self.algorithm.extra_messages(geometry.size, repeats)
+            each = repeats * (geometry.size + talk.push_sum[team]) + more
+            numbers += each * talk.channels[team].messages(start, stop)
+            numbers += geometry.size * talk.channels[3 - team].messages(start, stop)
+        rounds = stop - start
+        return {
+            "gradient_calls": rounds,
+            "exchanges": rounds * (repeats + extra),
+            "numbers_sent": numbers,
+        }
