@@ -1,0 +1,33 @@
+"""Distributed no-regret learning in two-team zero-sum games."""
+
+from dmdtorch import algorithms, errors, faults, games, geometry, graphs, io, metrics, nn, optim
+from dmdtorch.games import Game
+from dmdtorch.geometry import Ball, Box, Geometry, ModuleWeights, Product, Simplex
+from dmdtorch.graphs import Network
+from dmdtorch.run import Result, solve, train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Game",
+    "Geometry",
+    "ModuleWeights",
+    "Network",
+    "Product",
+    "Result",
+    "Simplex",
+    "algorithms",
+    "errors",
+    "faults",
+    "games",
+    "geometry",
+    "graphs",
+    "io",
+    "metrics",
+    "nn",
+    "optim",
+    "solve",
+    "train",
+]

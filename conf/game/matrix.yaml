@@ -1,0 +1,8 @@
+# A payoff table; without a file, a lopsided rock-paper-scissors.
+_target_: dmdtorch.io.load_matrix
+file: null
+maximize: true # the entries are the row player's payoff
+agents: null # 4, unless the file has a matrix for each agent
+encoding: null
+decimal: null
+sheet: null

@@ -1,0 +1,5 @@
+_target_: dmdtorch.Network.of
+graph:
+  _target_: hydra.utils.get_method
+  path: dmdtorch.graphs.complete
+weights: auto # metropolis, laplacian or push_sum

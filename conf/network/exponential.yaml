@@ -1,0 +1,6 @@
+_target_: dmdtorch.Network.of
+graph:
+  _target_: hydra.utils.get_method
+  path: dmdtorch.graphs.exponential
+weights: auto # metropolis, laplacian or push_sum
+directed: false

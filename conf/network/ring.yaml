@@ -1,0 +1,7 @@
+_target_: dmdtorch.Network.of
+graph:
+  _target_: hydra.utils.get_method
+  path: dmdtorch.graphs.ring
+weights: auto # metropolis, laplacian or push_sum
+reach: 1
+directed: false

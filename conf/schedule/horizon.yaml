@@ -1,0 +1,3 @@
+# lr / sqrt(steps)
+kind: horizon
+lr: null # 1

@@ -1,0 +1,80 @@
+"""From a config to a game, a network and settings."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from dmdtorch.errors import InputError
+from dmdtorch.games.game import Game, team_sizes
+from dmdtorch.graphs import Network
+from dmdtorch.io.loaders import DEFAULT_AGENTS
+from dmdtorch.run.session import check_fits
+from dmdtorch.run.settings import Settings
+
+_TOP_LEVEL = ("steps", "tol", "geometry", "engine", "seed", "dtype", "device")
+_NESTED = {
+    "lr": "schedule.lr",
+    "power": "schedule.power",
+    "track": "regret.track",
+    "regret_history": "regret.history",
+    "regret_growth": "regret.growth",
+    "log_every": "log.every",
+    "reference": "log.reference",
+    "checkpoint_every": "checkpoint.every",
+}
+
+
+def resolved(config: DictConfig) -> DictConfig:
+    """A copy that means the same anywhere: no interpolations, and absolute paths."""
+    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    for group in ("game", "network"):
+        if not isinstance(plain[group], dict):
+            raise InputError(f"{group} must be one of the choices that --help lists.")
+        if plain[group].get("file") is not None:
+            plain[group]["file"] = str(Path(str(plain[group]["file"])).expanduser().absolute())
+    source, colon, name = str(plain["game"].get("factory")).rpartition(":")
+    if source.endswith(".py"):
+        plain["game"]["factory"] = f"{Path(source).expanduser().absolute()}{colon}{name}"
+    return OmegaConf.create(plain)
+
+
+def settings_of(config: DictConfig) -> dict[str, Any]:
+    """The keyword arguments of `train` that the config sets."""
+    given = {name: config[name] for name in _TOP_LEVEL}
+    given |= {name: OmegaConf.select(config, key) for name, key in _NESTED.items()}
+    kind = config.schedule.kind
+    given["schedule"] = instantiate(kind) if isinstance(kind, DictConfig) else kind
+    given["algorithm"] = instantiate(config.algorithm)
+    given["faults"] = instantiate(config.faults, _convert_="all")
+    given = {name: value for name, value in given.items() if value is not None or name == "tol"}
+    Settings(**given)  # Refuse a bad setting before any file is read.
+    return given
+
+
+def players_of(
+    config: DictConfig, given: dict[str, Any], processes: int = 1
+) -> tuple[Game, Network]:
+    """The game and the network. A network's file sets the teams' sizes if the game lets it."""
+    network = instantiate(config.network) if "file" in config.network else None
+    agents = OmegaConf.select(config, "game.agents")
+    agents = OmegaConf.to_object(agents) if OmegaConf.is_list(agents) else agents
+    sized = (
+        {"agents": list(network.agents)}
+        if network and agents is None and "agents" in config.game
+        else {}
+    )
+    # A factory that draws its data must draw the same on every rank, and again on a resume.
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(Settings(**given).seed)
+        game = instantiate(config.game, _convert_="all", **sized)
+    if not isinstance(game, Game):
+        raise InputError(f"the game's config built a {type(game).__name__}, not a dmdtorch.Game.")
+    if network is None:
+        open_sizes = team_sizes(DEFAULT_AGENTS if agents is None else agents)
+        n1, n2 = (own or size for own, size in zip(game.agents, open_sizes, strict=True))
+        check_fits(game, (n1, n2), Settings(**given), processes)
+        network = instantiate(config.network, n1=n1, n2=n2, _convert_="all")
+    return game, network

@@ -1,0 +1,108 @@
+"""The config that a run folder keeps, and how a command line may amend it."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from dmdtorch.errors import InputError
+from dmdtorch.io.folder import CONFIG, check_resumable
+from dmdtorch.run.settings import contradiction
+
+_HEADER = "# The resolved config of this run, which `resume=` reads.\n"
+_GROUPS = ("game", "network", "algorithm", "schedule", "faults")
+# Files may move: it is their content that the checkpoint checks.
+_FREE = (
+    *("steps", "tol", "engine", "device", "checkpoint", "log", "regret.growth"),
+    *("game.file", "game.factory", "network.file"),
+)
+# These are compared with the checkpoint once their defaults are filled in.
+_CHECKED_LATER = ("geometry", "schedule.lr", "regret.track", "regret.history", "game.agents")
+
+
+def as_text(config: DictConfig, choices: Mapping[str, Any], launch: str) -> str:
+    plain: Any = OmegaConf.to_container(config)
+    origin = {
+        "choices": {name: choices.get(name) for name in (*_GROUPS, "experiment")},
+        "launch": launch,
+    }
+    return _HEADER + yaml.safe_dump(
+        plain | {"resume": None, "origin": origin}, sort_keys=False, allow_unicode=True
+    )
+
+
+def saved(folder: Path) -> dict[str, Any]:
+    """The folder's config as plain data."""
+    check_resumable(folder)
+    try:
+        config = yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8-sig"))
+        config["origin"]["choices"]
+    except FileNotFoundError:
+        raise InputError(
+            f"cannot resume from {folder}: it has no {CONFIG}. A run started from Python resumes "
+            "with train(game, network, resume=FOLDER)."
+        ) from None
+    except (KeyError, TypeError, ValueError, yaml.YAMLError):
+        raise InputError(f"cannot resume from {folder}: its {CONFIG} is damaged.") from None
+    return config
+
+
+def started_by(folder: Path, launch: str) -> bool:
+    """Whether this very launch wrote to the folder before, as after a restart by torchrun."""
+    with contextlib.suppress(InputError):
+        return saved(folder)["origin"]["launch"] == launch
+    return False
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, DictConfig):
+        for name in value:
+            yield from _leaves(f"{key}.{name!s}", value[name])
+    else:
+        yield key, value
+
+
+def amended(
+    stored: dict[str, Any], config: DictConfig, choices: Mapping[str, Any], overrides: Sequence[str]
+) -> DictConfig:
+    """The stored config with the command line's overrides, unless one contradicts it."""
+    origin = stored.pop("origin")
+    # A key that this release added takes its default.
+    merged = OmegaConf.create({**OmegaConf.to_container(config), **stored})  # type: ignore[dict-item]
+    for key in map(key_of, overrides):
+        if key in origin["choices"]:
+            if choices.get(key) != origin["choices"][key]:
+                raise contradiction(key, origin["choices"][key], choices.get(key))
+            continue
+        for leaf, value in _leaves(key, OmegaConf.select(config, key)) if key != "resume" else ():
+            before = OmegaConf.select(merged, leaf)
+            if value != before and not any(
+                f"{leaf}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER)
+            ):
+                raise contradiction(leaf, before, value)
+            OmegaConf.update(merged, leaf, value, force_add=True)
+    return merged
+
+
+def implied_choices(arguments: Sequence[str], configs: Path) -> list[str]:
+    """Group choices that a command line leaves unsaid, so that keys such as game.file exist."""
+    values = {key_of(argument): argument.partition("=")[2] for argument in arguments}
+    implied = {}
+    if "network.file" in values:
+        implied["network"] = "file"
+    if "game.factory" in values:
+        implied["game"] = "custom"
+    if "resume" in values:
+        with contextlib.suppress(InputError, OSError):
+            chosen = saved(Path(values["resume"].strip("'\"")).expanduser())["origin"]["choices"]
+            implied = {
+                g: chosen[g] for g in _GROUPS if (configs / g / f"{chosen[g]}.yaml").is_file()
+            }
+    return [f"{group}={name}" for group, name in implied.items() if group not in values]

@@ -1,0 +1,107 @@
+"""From a file to a `Game` or a `Network`. `reading` stands for the readers' options."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmdtorch import arguments, games
+from dmdtorch.errors import InputError
+from dmdtorch.games.game import Game, team_sizes
+from dmdtorch.games.interdiction import Interdiction
+from dmdtorch.games.roads import Roads
+from dmdtorch.graphs import Network
+from dmdtorch.io import readers, user_code
+
+FilePath = str | os.PathLike[str]
+Agents = int | Sequence[int] | None
+
+DEFAULT_AGENTS = 4
+"""The teams' size where neither the file nor the user gives one."""
+
+
+def load_matrix(
+    file: FilePath | None, *, agents: Agents = None, maximize: bool = True, **reading: Any
+) -> Game:
+    """The matrix game in a payoff file; with no file, a lopsided rock-paper-scissors."""
+    if file is None:
+        hands = ("Rock", "Paper", "Scissors")
+        found = readers.Payoffs(
+            np.array([[0.0, -1, 2], [1, 0, -1], [-2, 1, 0]]), None, hands, hands
+        )
+    else:
+        found = readers.read_payoffs(file, **reading)
+    first, second = found.team1, found.team2
+    if second is not None and first.ndim == 2:
+        first = np.repeat(first[None], len(second), 0)
+    return games.matrix(
+        first,
+        second,
+        agents=agents,
+        maximize=maximize,
+        row_names=found.row_names,
+        column_names=found.column_names,
+    )
+
+
+def load_interdiction(
+    file: FilePath | None,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    detection: float | str | None = None,
+    *,
+    agents: Agents = None,
+    paths: int = 30,
+    arcs: int = 60,
+    seed: int = 0,
+    **reading: Any,
+) -> Game:
+    """Interdiction on the network in a file; with no file, on a random one."""
+    if file is None:
+        if (source, target, detection) != (None, None, None):
+            raise InputError(
+                "source, target and detection describe a network in a file. Give the file."
+            )
+        return games.interdiction(paths, arcs, agents=10 if agents is None else agents, seed=seed)
+    if source is None or target is None:
+        raise InputError(f"{file}: name the evaders' two nodes with `source` and `target`.")
+    found = readers.read_arcs(file, detection=detection, **reading)
+    ends = found.node(source), found.node(target)
+    roads = Roads(found.nodes, found.tails, found.heads, *ends, found.through, found.positions)
+    table = found.detection
+    if len(table) > 1:
+        if agents is not None and team_sizes(agents) != (len(table), len(table)):
+            raise InputError(f"{file} has detection columns for {len(table)} agents, not {agents}.")
+        return Interdiction(roads, table)
+    n1, n2 = team_sizes(DEFAULT_AGENTS if agents is None else agents)
+    arguments.fits_in_memory(f"detection tables for {n1:,} agents", 24 * (n1 + n2) * table.size)
+    return Interdiction(roads, table.repeat(n1, 0), None if n1 == n2 else table.repeat(n2, 0))
+
+
+def load_custom(
+    factory: str | None, *, options: Mapping[str, Any] | None = None, agents: Agents = None
+) -> Game:
+    """Call `my_game.py:make` or `package.module:make` with `options`. This runs that code."""
+    if factory is None:
+        raise InputError(
+            "game=custom needs game.factory=my_game.py:make, a function that returns a Game."
+        )
+    game = user_code.call(factory, options or {})
+    if not isinstance(game, Game):
+        raise InputError(f"{factory} returned {type(game).__name__}, not a dmdtorch.Game.")
+    if agents is not None and any(
+        own not in (None, n) for own, n in zip(game.agents, team_sizes(agents), strict=True)
+    ):
+        raise InputError(f"{factory} has teams of {game.agents} agents, not {agents}.")
+    return game
+
+
+def load_network(file: FilePath | None, *, weights: str = "auto", **reading: Any) -> Network:
+    """Both teams on the graph in a file, or the four weight arrays in an .npz."""
+    if file is None:
+        raise InputError("network=file needs network.file=PATH.")
+    if Path(str(file)).suffix.lower() == ".npz":
+        return Network(**readers.read_weights(file))  # type: ignore[arg-type]
+    return Network(readers.read_topology(file, **reading), weights=weights)

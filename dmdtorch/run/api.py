@@ -1,0 +1,112 @@
+"""`train` and `solve`."""
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from dmdtorch.algorithms import Algorithm
+from dmdtorch.engines.distributed import process_group
+from dmdtorch.faults import Fault
+from dmdtorch.games.game import Game
+from dmdtorch.graphs import Network
+from dmdtorch.io.folder import RunFolder
+from dmdtorch.ranks import ALONE
+from dmdtorch.run.driver import launch
+from dmdtorch.run.result import Result
+from dmdtorch.run.settings import Settings
+
+
+def train(
+    game: Game,
+    network: Network | None = None,
+    *,
+    steps: int | None = None,
+    tol: float | None = None,
+    algorithm: str | Algorithm | None = None,
+    geometry: str | None = None,
+    schedule: str | Callable[[Optimizer], LRScheduler] | None = None,
+    lr: float | None = None,
+    power: float | None = None,
+    faults: Fault | Sequence[Fault] | None = None,
+    engine: str | None = None,
+    seed: int | None = None,
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    track: int | None = None,
+    regret_history: int | None = None,
+    regret_growth: float | None = None,
+    log_every: int | None = None,
+    reference: bool | None = None,
+    checkpoint_every: int | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    resume: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Play `game` on `network`, by default with the paper's algorithm.
+
+    A setting left at None takes its default or, with `resume`, the value it had in that run.
+
+    Args:
+        game: the game.
+        network: who hears whom; by default, exponential graphs of the game's team sizes.
+        steps: the most rounds; 10,000, or with `tol` 1,000,000.
+        tol: stop once the gap is at most this.
+        algorithm: "mirror_descent", "tracking", or an `Algorithm`.
+        geometry: "entropy" or "euclidean" for every simplex; by default the algorithm's choice.
+        schedule: "power" for lr/(t+1)^power, "constant", "horizon" for lr/√steps, or a function
+            from an optimizer to any torch scheduler. By default "power", for tracking "constant".
+        lr: the first step size; 1, and for tracking chosen from the game and the network.
+        power: of the "power" schedule; 0.5.
+        faults: what goes wrong, from `dmdtorch.faults`.
+        engine: "auto", "eager", "compiled", or under torchrun "distributed".
+        seed: decides graph pools, faults and mini-batches; 0.
+        dtype: float64, or float32.
+        device: "cpu", or any torch device.
+        track: how many agents of each team have their regret measured; all of a small team.
+        regret_history: the most rounds for which a nonlinear cost's regret is exact.
+        regret_growth: that exact regret is logged each time the round has grown by this factor; 2.
+        log_every: rounds between measurements; by default, each is a tenth further than the last.
+        reference: log the distance to a small game's equilibrium; on if there is a folder.
+        checkpoint_every: rounds between checkpoints; by default, one a minute and one at the end.
+        folder: write logs, checkpoints and results here. It must hold no earlier run.
+        resume: go on with the run in this folder; with `folder` too, go on in a copy there.
+        progress: show a progress bar.
+
+    >>> import dmdtorch as dmd
+    >>> result = train(dmd.games.power_alloc(), Network.ring(6), steps=1000)
+    >>> round(result.value, 2), result.gap < 0.01
+    (0.58, True)
+    """
+    passed = locals()
+    given = {name: passed[name] for name in Settings.__annotations__ if passed[name] is not None}
+    with contextlib.ExitStack() as stack:
+        place = Settings(**given).device
+        ranks = stack.enter_context(process_group(place)) if engine == "distributed" else ALONE
+        run = None
+        if folder is not None or resume is not None:
+            run = stack.enter_context(RunFolder(resume if folder is None else folder, resume))  # type: ignore[arg-type]
+            ranks.lead(run.open)
+        return launch(game, network, given, ranks, run, progress=progress)
+
+
+def solve(
+    game: Game, network: Network | None = None, *, tol: float = 1e-9, **settings: Any
+) -> Result:
+    """Find an equilibrium to a certified gap of `tol`, with no step size to choose.
+
+    This is `train` with `algorithm="tracking"` and no regret tracked, and takes the same settings.
+    If `steps` runs out first it warns, and returns the best answer with `converged=False`.
+
+    >>> import dmdtorch as dmd
+    >>> round(solve(dmd.games.power_alloc()).value, 9)
+    0.575153542
+    """
+    defaults: dict[str, Any] = (
+        {} if settings.get("resume") else {"algorithm": "tracking", "track": 0}
+    )
+    return train(game, network, tol=tol, **defaults | settings)

@@ -1,0 +1,155 @@
+"""A run's settings: checked, stored as plain data, and compared when a run resumes."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from dmdtorch import arguments, faults
+from dmdtorch.algorithms import Algorithm, Descent, Tracking
+from dmdtorch.engines.choice import ENGINES
+from dmdtorch.errors import InputError
+from dmdtorch.faults import Fault
+from dmdtorch.optim.schedules import KINDS
+
+_ALGORITHMS = {"mirror_descent": Descent, "tracking": Tracking}
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_BUILT_IN: list[type] = [Descent, Tracking, *Fault.__subclasses__()]
+_REBUILDABLE = {cls.__name__: cls for cls in _BUILT_IN}
+# These change what is computed; the others only how far, where, and what is reported.
+FIXED = (
+    "algorithm",
+    "schedule",
+    "lr",
+    "power",
+    "faults",
+    "seed",
+    "dtype",
+    "track",
+    "regret_history",
+)
+
+
+@dataclass
+class Settings:
+    """`train` documents each. None stands for a default that depends on the game or the rest."""
+
+    steps: Any = None
+    tol: float | None = None
+    algorithm: Any = "mirror_descent"
+    geometry: str | None = None
+    schedule: Any = None
+    lr: float | None = None
+    power: float = 0.5
+    faults: Any = ()
+    engine: str = "auto"
+    seed: int = 0
+    dtype: Any = "float64"
+    device: Any = "cpu"
+    track: int | None = None
+    regret_history: int | None = None
+    regret_growth: float = 2.0
+    log_every: int | None = None
+    reference: bool | None = None
+    checkpoint_every: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check("tol", arguments.positive, or_zero=True)
+        self._check("lr", arguments.positive)
+        self._check("steps", arguments.count)
+        self._check("log_every", arguments.count)
+        self._check("checkpoint_every", arguments.count)
+        self._check("track", arguments.count, least=0)
+        self._check("regret_history", arguments.count, least=0)
+        self._check("reference", arguments.flag)
+        self.seed = arguments.count("seed", self.seed, least=0)
+        self.power = arguments.positive("power", self.power, or_zero=True)
+        self.regret_growth = arguments.positive("regret_growth", self.regret_growth)
+        arguments.choice("engine", self.engine, ENGINES)
+        self.steps = self.steps or (10_000 if self.tol is None else 1_000_000)
+        if not isinstance(self.algorithm, Algorithm):
+            self.algorithm = _ALGORITHMS[
+                arguments.choice("algorithm", self.algorithm, _ALGORITHMS)
+            ]()
+        if self.schedule is None:
+            self.schedule = "constant" if self.algorithm.exact else "power"
+        if not callable(self.schedule):
+            arguments.choice("schedule", self.schedule, KINDS)
+        self.faults = _as_faults(self.faults)
+        self.dtype = _DTYPES[arguments.choice("dtype", _plain(self.dtype), _DTYPES)]
+        try:
+            self.device = (
+                torch.empty(0, device=self.device).device if self.device != "cuda" else _cuda()
+            )
+        except (AssertionError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"device {self.device!r} cannot be used: {str(error).splitlines()[0]}"
+            ) from None
+
+    def _check(self, name: str, check: Callable[..., Any], **options: Any) -> None:
+        if (value := getattr(self, name)) is not None:
+            setattr(self, name, check(name, value, **options))
+
+    def plain(self) -> dict[str, Any]:
+        """The settings as numbers, strings, lists and dicts."""
+        return {field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
+
+    @classmethod
+    def resumed(cls, saved: Mapping[str, Any], given: Mapping[str, Any]) -> "Settings":
+        """The saved settings with `given` on top, unless those contradict them."""
+        kept = {name: _rebuilt(name, value) for name, value in saved.items() if name not in given}
+        kept.pop("device", None)
+        settings = cls(**kept, **given)
+        for name, value in settings.plain().items():
+            if name in FIXED and value != saved[name]:
+                raise contradiction(name, saved[name], value)
+        return settings
+
+
+def contradiction(name: str, saved: Any, now: Any) -> InputError:
+    return InputError(
+        f"cannot resume: {name} was {saved} in that run and is {now} now. "
+        "Leave it out, or start a new run."
+    )
+
+
+def _cuda() -> torch.device:
+    if not torch.cuda.is_available():
+        raise RuntimeError("this PyTorch sees no GPU")
+    return torch.device("cuda")
+
+
+def _as_faults(value: Any) -> tuple[Fault, ...]:
+    listed = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(fault, Fault) for fault in listed):
+        raise InputError(f"faults must be objects such as {faults.Drop(0.3)}, not {value!r}.")
+    return listed
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Algorithm | Fault):
+        fields = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": type(value).__name__, **fields}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, torch.dtype | torch.device):
+        return str(value).removeprefix("torch.")
+    if callable(value):
+        return {"type": "function"}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value if isinstance(value, bool | int | float | str | None) else repr(value)
+
+
+def _rebuilt(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_rebuilt(name, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value["type"] not in _REBUILDABLE:
+        raise InputError(
+            f"that run had a {name} of your own ({value['type']}). Pass it again to resume."
+        )
+    return _REBUILDABLE[value["type"]](**{k: v for k, v in value.items() if k != "type"})

@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_compile_cache(tmp_path_factory):
+    """Compile afresh, once for all workers, and leave the user's cache alone."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DMDTORCH_CACHE", str(shared / "compiled"))
+        patch.setenv("OMP_WAIT_POLICY", "passive")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def train_command(tmp_path, monkeypatch, capsys):
+    """Runs dmdtorch-train in this process, in an empty folder, like `subprocess.run`."""
+    from dmdtorch import cli
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        arguments = [str(argument) for argument in arguments]
+        monkeypatch.setattr(sys, "argv", ["dmdtorch-train", *arguments])
+        status = 0
+        try:
+            cli.train()
+        except SystemExit as stop:
+            status = stop.code or 0
+        out, err = capsys.readouterr()
+        if isinstance(status, str):
+            status, err = 1, err + status
+        return subprocess.CompletedProcess(arguments, status, out, err)
+
+    return run
