@@ -1,5 +1,6 @@
 """Which agents live in this process, and the few ways in which processes talk."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -25,13 +26,28 @@ class Halo:
     receive: dict[int, int]
 
 
+def first_line(error: BaseException) -> str:
+    """A backend's error without its source location and its general advice."""
+    line = re.sub(r"^\[.*?:\d+\] ", "", str(error).partition("\n")[0])
+    return line.partition(". ")[0].rstrip(".")
+
+
 def _talk(call: Callable[..., T], *args: Any, **kwargs: Any) -> T:
     try:
         return call(*args, **kwargs)
     except RuntimeError as error:
         raise PeerError(
-            f"rank {dist.get_rank()} lost contact with another rank ({str(error).splitlines()[0]})"
+            f"rank {dist.get_rank()} lost contact with another rank ({first_line(error)})."
         ) from error
+
+
+def _attempt(work: Callable[[], Any]) -> tuple[Any, DmdError | None]:
+    try:
+        return work(), None
+    except PeerError:
+        raise
+    except DmdError as error:
+        return None, error
 
 
 @dataclass(frozen=True)
@@ -68,23 +84,27 @@ class Ranks:
         return values
 
     def agree(self, work: Callable[[], T]) -> T:
-        """Run local `work`. If it fails on any rank, all raise that error, so that none hangs."""
+        """Run local `work`. If any rank refuses, all raise that error, so that none hangs."""
         if self.size == 1:
             return work()
-        result: Any = None
-        failure = None
-        try:
-            result = work()
-        except DmdError as error:
-            failure = error
-        for found in self.share(failure):
-            if found is not None:
-                raise found
+        result, own = _attempt(work)
+        for rank, failure in enumerate(self.share(own)):
+            if failure is not None:
+                # The original has the traceback that its copy lost on the way.
+                raise own if own and rank == self.rank else failure
         return result
 
     def lead(self, work: Callable[[], T]) -> T:
-        """Run `work` on rank 0 alone; every rank gets its result or its error."""
-        return self.share(self.agree(work if self.rank == 0 else lambda: None))[0]  # type: ignore[return-value]
+        """Run `work` on rank 0 alone; every rank gets its result or its refusal."""
+        if self.size == 1:
+            return work()
+        outcome = _attempt(work) if self.rank == 0 else (None, None)
+        parcel = [outcome]
+        _talk(dist.broadcast_object_list, parcel, 0)
+        result, failure = outcome if self.rank == 0 else parcel[0]
+        if failure is not None:
+            raise failure
+        return result
 
     def collect(self, rows: Tensor, agents: int) -> Tensor:
         """All agents' rows on rank 0. The other ranks get their own rows back."""

@@ -4,8 +4,10 @@ import contextlib
 import os
 import secrets
 import sys
+import tempfile
 import time
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -32,24 +34,38 @@ def is_lead() -> bool:
     return launched_size() == 1 or os.environ.get("RANK") == "0"
 
 
+def _torchrun() -> psutil.Process:
+    """The nearest ancestor that is not itself a worker, as a wrapping shell script would be."""
+    process = psutil.Process(os.getppid())
+    with contextlib.suppress(psutil.Error):
+        while "TORCHELASTIC_RUN_ID" in process.environ() and (parent := process.parent()):
+            process = parent
+    return process
+
+
 def launch_name() -> str:
     """A name that no other launch has, and that a worker restarted by torchrun finds again."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        launcher = psutil.Process(os.getppid())
-        started, mark = launcher.create_time(), str(launcher.pid)
+        launcher = _torchrun()
+        started = launcher.create_time()
+        mark = f"{zlib.crc32(ascii((launcher.pid, sys.argv)).encode()):08x}"
     else:
-        started, mark = time.time(), secrets.token_hex(3)
+        started, mark = time.time(), secrets.token_hex(4)
     return f"{time.strftime('%Y-%m-%d/%H-%M-%S', time.localtime(started))}-{mark}"
 
 
-def _register_resolvers() -> None:
+@contextlib.contextmanager
+def _folder_names() -> Iterator[None]:
+    """Let the configs ask for a new folder. Hydra creates whatever they name, on every rank."""
     name = launch_name()
+    with contextlib.ExitStack() as stack:
+        scratch = None if is_lead() else stack.enter_context(tempfile.TemporaryDirectory())
 
-    def folder(root: str, resume: Any = None) -> str:
-        # Hydra creates whatever this names, which only the lead of a new run should do.
-        return f"{root}/{name}" if is_lead() and resume is None else "."
+        def folder(root: str, resume: Any = None) -> str:
+            return "." if resume is not None else scratch or f"{root}/{name}"
 
-    OmegaConf.register_new_resolver("new_folder", folder, replace=True)
+        OmegaConf.register_new_resolver("new_folder", folder, replace=True)
+        yield
 
 
 def describe(error: BaseException) -> str:
@@ -67,9 +83,9 @@ def describe(error: BaseException) -> str:
 
 
 def complain(error: BaseException, prefix: str = "") -> None:
-    """Print a failure. All ranks raise the same refusals, so only the lead prints those."""
+    """Print a failure. All ranks raise the same refusals, so one on each host prints those."""
     shared = isinstance(error, DmdError | HydraException) and not isinstance(error, PeerError)
-    if is_lead() or not shared:
+    if is_lead() or os.environ.get("LOCAL_RANK") == "0" or not shared:
         print(f"error: {prefix}{describe(error)}", file=sys.stderr, flush=True)
 
 
@@ -91,7 +107,6 @@ def _plain_notices() -> Iterator[None]:
 
 def run(task: Callable[[DictConfig], None], config_name: str) -> None:
     """Run `task` under Hydra, once or as a sweep. Any failure is a short message and exit 1."""
-    _register_resolvers()
     # Names from users' files must print on any terminal.
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
@@ -112,7 +127,7 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
     # With this set, Hydra hands its errors on instead of printing them with a stack.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with _plain_notices():
+        with _plain_notices(), _folder_names():
             hydra.main(version_base="1.3", config_path=str(CONFIGS), config_name=config_name)(job)()
     except KeyboardInterrupt:
         print("stopped.", file=sys.stderr)

@@ -12,11 +12,10 @@ from dmdtorch.errors import InputError
 from dmdtorch.io.folder import CONFIG, check_resumable
 from dmdtorch.run.settings import contradiction
 
-_HEADER = "# The resolved config of this run, which `resume=` reads.\n"
 _GROUPS = ("game", "network", "algorithm", "schedule", "faults")
 # Files may move: it is their content that the checkpoint checks.
 _FREE = (
-    *("steps", "tol", "engine", "device", "checkpoint", "log", "regret.growth"),
+    *("resume", "steps", "tol", "engine", "device", "checkpoint", "log", "regret.growth"),
     *("game.file", "game.factory", "network.file"),
 )
 # These are compared with the checkpoint once their defaults are filled in.
@@ -29,9 +28,8 @@ def as_text(config: DictConfig, choices: Mapping[str, Any], launch: str) -> str:
         "choices": {name: choices.get(name) for name in (*_GROUPS, "experiment")},
         "launch": launch,
     }
-    return _HEADER + yaml.safe_dump(
-        plain | {"resume": None, "origin": origin}, sort_keys=False, allow_unicode=True
-    )
+    plain |= {"resume": None, "origin": origin}
+    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
 
 
 def saved(folder: Path) -> dict[str, Any]:
@@ -39,14 +37,17 @@ def saved(folder: Path) -> dict[str, Any]:
     check_resumable(folder)
     try:
         config = yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8-sig"))
-        config["origin"]["choices"]
+        origin = config["origin"]
+        sound = "launch" in origin and all(group in origin["choices"] for group in _GROUPS)
     except FileNotFoundError:
         raise InputError(
             f"cannot resume from {folder}: it has no {CONFIG}. A run started from Python resumes "
             "with train(game, network, resume=FOLDER)."
         ) from None
     except (KeyError, TypeError, ValueError, yaml.YAMLError):
-        raise InputError(f"cannot resume from {folder}: its {CONFIG} is damaged.") from None
+        sound = False
+    if not sound:
+        raise InputError(f"cannot resume from {folder}: its {CONFIG} is damaged.")
     return config
 
 
@@ -57,7 +58,7 @@ def started_by(folder: Path, launch: str) -> bool:
     return False
 
 
-def key_of(override: str) -> str:
+def _key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
@@ -69,23 +70,27 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
+def _may_differ(key: str) -> bool:
+    return any(f"{key}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER))
+
+
 def amended(
     stored: dict[str, Any], config: DictConfig, choices: Mapping[str, Any], overrides: Sequence[str]
 ) -> DictConfig:
     """The stored config with the command line's overrides, unless one contradicts it."""
-    origin = stored.pop("origin")
-    # A key that this release added takes its default.
-    merged = OmegaConf.create({**OmegaConf.to_container(config), **stored})  # type: ignore[dict-item]
-    for key in map(key_of, overrides):
-        if key in origin["choices"]:
-            if choices.get(key) != origin["choices"][key]:
-                raise contradiction(key, origin["choices"][key], choices.get(key))
+    chosen = stored["origin"]["choices"]
+    # A key that a later release adds takes its default.
+    plain: Any = OmegaConf.to_container(config)
+    plain |= {key: value for key, value in stored.items() if key != "origin"}
+    merged = OmegaConf.create(plain)
+    for key in map(_key_of, overrides):
+        if key in chosen:
+            if choices.get(key) != chosen[key]:
+                raise contradiction(key, chosen[key], choices.get(key))
             continue
-        for leaf, value in _leaves(key, OmegaConf.select(config, key)) if key != "resume" else ():
+        for leaf, value in _leaves(key, OmegaConf.select(config, key)):
             before = OmegaConf.select(merged, leaf)
-            if value != before and not any(
-                f"{leaf}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER)
-            ):
+            if value != before and not _may_differ(leaf):
                 raise contradiction(leaf, before, value)
             OmegaConf.update(merged, leaf, value, force_add=True)
     return merged
@@ -93,16 +98,18 @@ def amended(
 
 def implied_choices(arguments: Sequence[str], configs: Path) -> list[str]:
     """Group choices that a command line leaves unsaid, so that keys such as game.file exist."""
-    values = {key_of(argument): argument.partition("=")[2] for argument in arguments}
+    values = {_key_of(argument): argument.partition("=")[2] for argument in arguments}
     implied = {}
     if "network.file" in values:
         implied["network"] = "file"
     if "game.factory" in values:
         implied["game"] = "custom"
     if "resume" in values:
+        # What is wrong with the folder is reported later, like any other failure.
         with contextlib.suppress(InputError, OSError):
-            chosen = saved(Path(values["resume"].strip("'\"")).expanduser())["origin"]["choices"]
-            implied = {
-                g: chosen[g] for g in _GROUPS if (configs / g / f"{chosen[g]}.yaml").is_file()
-            }
+            folder = Path(values["resume"].strip("'\"")).expanduser()
+            chosen = saved(folder)["origin"]["choices"]
+            for group in _GROUPS:
+                if (configs / group / f"{chosen[group]}.yaml").is_file():
+                    implied[group] = chosen[group]
     return [f"{group}={name}" for group, name in implied.items() if group not in values]

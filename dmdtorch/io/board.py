@@ -4,7 +4,6 @@ Torch's SummaryWriter writes from a thread, where a full disk could not stop the
 """
 
 import os
-import re
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -17,9 +16,13 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from dmdtorch.games.game import Game
 
-PATTERN = "events.out.tfevents.*"
+_PATTERN = "events.out.tfevents.*"
 # A longer strategy is one histogram, with a bar for each coordinate, rather than many curves.
 _CURVES = 16
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _flat(prefix: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -27,7 +30,15 @@ def _flat(prefix: str, value: Any) -> Iterator[tuple[str, Any]]:
         for key, item in value.items():
             yield from _flat(f"{prefix}.{key}" if prefix else key, item)
     elif value is not None:
-        yield prefix, value if isinstance(value, bool | int | float | str) else str(value)
+        yield prefix, value if isinstance(value, bool | int | float) else _printable(str(value))
+
+
+def _label(index: int, names: Sequence[str] | None) -> str:
+    # A list of actions may have grown since its names were taken.
+    if names is None or index >= len(names):
+        return str(index)
+    # A slash would start a new group of charts, and angle brackets could pass for markup.
+    return f"{index} {_printable(names[index]).translate(str.maketrans('/<>', '___'))}"
 
 
 def _strategy(tag: str, weights: Sequence[float], names: Sequence[str] | None) -> list[Any]:
@@ -38,13 +49,9 @@ def _strategy(tag: str, weights: Sequence[float], names: Sequence[str] | None) -
             min=-0.5, max=edges[-1], num=sum(bars), bucket_limit=edges, bucket=bars
         )
         return [Summary.Value(tag=tag, histo=histogram)]
-    # A slash in a name would start a new group of charts.
-    labels = [f"{i} {re.sub(r'[/<>]', '_', name)}" for i, name in enumerate(names or ())] or range(
-        len(weights)
-    )
     return [
-        Summary.Value(tag=f"{tag}/{label}", simple_value=w)
-        for label, w in zip(labels, weights, strict=False)
+        Summary.Value(tag=f"{tag}/{_label(index, names)}", simple_value=weight)
+        for index, weight in enumerate(weights)
     ]
 
 
@@ -52,13 +59,13 @@ class Board:
     """One event file. It replaces those of earlier attempts, so that each step has one point."""
 
     def __init__(self, folder: Path, game: Game, hparams: Mapping[str, Any]) -> None:
-        earlier = list(folder.glob(PATTERN))
+        earlier = list(folder.glob(_PATTERN))
         # TensorBoard reads files in the order of their names.
         self.path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
         self._names = (game.x_names, game.y_names)
         self._write(Event(file_version="brain.Event:2"))
-        if earlier:
-            self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
+        # From its second start mark on, a TensorBoard that is already open drops what it has read.
+        self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
         self._write(Event(summary=hparams_pb(dict(_flat("", hparams)))))
         for file in earlier:
             file.unlink()

@@ -1,5 +1,6 @@
 """Checkpoint files: atomic, versioned, checked, and loadable with `weights_only=True`."""
 
+import contextlib
 import os
 import re
 import warnings
@@ -17,16 +18,26 @@ _KEPT = 2
 
 
 def _read(path: Path) -> dict[str, Any]:
-    # torch.load does not look at the archive's checksums.
+    # torch.load does not look at the archive's checksums, and reads garbage for an entry whose
+    # attributes have come to say that it is a folder.
     with zipfile.ZipFile(path) as archive:
-        if archive.testzip() is not None:
+        if archive.testzip() is not None or any(e.external_attr for e in archive.infolist()):
             raise ValueError("a checksum is wrong")
     checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    if not isinstance(checkpoint["format"], int) or (
-        checkpoint["format"] == FORMAT and "teams" not in checkpoint
-    ):
+    version = checkpoint.get("format") if isinstance(checkpoint, dict) else None
+    if not isinstance(version, int) or (version <= FORMAT and "teams" not in checkpoint):
         raise ValueError("it is not a checkpoint")
     return checkpoint
+
+
+def _flush_names(folder: Path) -> None:
+    # Windows and some network file systems cannot do this for a folder.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class Checkpoints:
@@ -34,53 +45,50 @@ class Checkpoints:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._damaged: dict[Path, str] = {}
 
     def files(self) -> list[Path]:
         """Oldest first."""
-        found = [
-            file for file in self.path.glob("round-*.pt") if re.fullmatch(r"round-\d+", file.stem)
-        ]
+        found = [f for f in self.path.glob("round-*.pt") if re.fullmatch(r"round-\d+", f.stem)]
         return sorted(found, key=lambda file: int(file.stem.removeprefix("round-")))
 
     def save(self, checkpoint: dict[str, Any]) -> None:
         with writing_to(self.path):
             self.path.mkdir(exist_ok=True)
+            # Left under their names, damaged files would count as the newest and evict sound ones.
+            while self._damaged:
+                file, _ = self._damaged.popitem()
+                file.replace(file.with_suffix(".damaged"))
+            for leftover in self.path.glob(".*.partial"):
+                leftover.unlink()
         with atomic(self.path / f"round-{checkpoint['round']:09d}.pt") as stream:
             torch.save({"format": FORMAT, **checkpoint}, stream)
+        # The new name must be on disk before an old file goes.
+        _flush_names(self.path)
         with writing_to(self.path):
-            # The new name must be on disk before an old file goes.
-            if os.name == "posix":
-                descriptor = os.open(self.path, os.O_RDONLY)
-                os.fsync(descriptor)
-                os.close(descriptor)
-            for stale in [*self.files()[:-_KEPT], *self.path.glob(".*.partial")]:
+            for stale in self.files()[:-_KEPT]:
                 stale.unlink()
 
     def load(self) -> dict[str, Any] | None:
-        """The newest sound checkpoint; None if the run never got to write one."""
-        damaged: list[tuple[Path, str]] = []
+        """The newest sound checkpoint; None if there is no file. It changes nothing on disk."""
         for file in reversed(self.files()):
             try:
                 checkpoint = _read(file)
             except (MemoryError, PermissionError) as error:
                 raise StorageError(f"cannot read {file}: {type(error).__name__}.") from error
             except Exception as error:  # A broken archive fails in many ways.
-                damaged.append((file, (str(error) or type(error).__name__).splitlines()[0][:80]))
+                self._damaged[file] = (str(error) or type(error).__name__).splitlines()[0][:80]
                 continue
             if checkpoint["format"] > FORMAT:
                 raise StorageError(
                     f"{file} has format {checkpoint['format']}, and this release reads up to "
                     f"{FORMAT}. Upgrade dmdtorch."
                 )
-            for bad, reason in damaged:
-                warnings.warn(
-                    f"{bad} is damaged ({reason}); resuming from {file.name}.",
-                    DmdWarning,
-                    stacklevel=2,
-                )
-                with writing_to(bad):
-                    bad.replace(bad.with_suffix(".damaged"))
+            for damaged, reason in self._damaged.items():
+                message = f"{damaged} is damaged ({reason}); resuming from {file.name}."
+                warnings.warn(message, DmdWarning, stacklevel=2)
             return checkpoint
-        if damaged:
-            raise StorageError(f"every checkpoint in {self.path} is damaged ({damaged[0][1]}).")
+        if self._damaged:
+            reason = next(iter(self._damaged.values()))
+            raise StorageError(f"every checkpoint in {self.path} is damaged ({reason}).")
         return None

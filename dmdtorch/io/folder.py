@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -24,21 +23,39 @@ if TYPE_CHECKING:
     from dmdtorch.run.result import Result
 
 CONFIG = "config.yaml"
+_HEADER = "# The resolved config of this run, which `resume=` reads.\n"
 _LOCK = ".lock"
-_RESULTS = ("checkpoints", "summary.json", "estimates.npz", "metrics.csv")
+_SUMMARY = "summary.json"
+# Everything that a run would replace.
+_RESULTS = (
+    *("checkpoints/round-*", _SUMMARY, "estimates.npz", "metrics.csv", "strategies.csv"),
+    *("convergence.png", "network.png", "module.pt", "events.out.tfevents.*"),
+)
 
 
-def holds_run(path: Path) -> bool:
-    return any((path / name).exists() for name in _RESULTS)
+def _first_result(path: Path) -> Path | None:
+    return next((file for pattern in _RESULTS for file in path.glob(pattern)), None)
+
+
+def _no_checkpoint(path: Path) -> InputError:
+    cause = "it holds no checkpoint" if path.is_dir() else "there is no such folder"
+    return InputError(f"cannot resume from {path}: {cause}.")
 
 
 def check_resumable(path: Path) -> None:
-    """A run that was killed before its first checkpoint can go on too, from round 0."""
-    unfinished = not (path / "summary.json").exists()
-    started = holds_run(path) or (path / CONFIG).exists()
-    if not (Checkpoints(path / "checkpoints").files() or (started and unfinished)):
-        cause = "it holds no checkpoint" if path.is_dir() else "there is no such folder"
-        raise InputError(f"cannot resume from {path}: {cause}.")
+    """A command that was killed while it set up has left only its config, which is enough."""
+    setting_up = (path / CONFIG).exists() and _first_result(path) is None
+    if not (setting_up or Checkpoints(path / "checkpoints").files()):
+        raise _no_checkpoint(path)
+
+
+def _strategies(result: "Result") -> str:
+    game = result.game
+    table: list[Sequence[Any]] = [("player", "index", "name", "value")]
+    for player, point, names in (("x", result.x, game.x_names), ("y", result.y, game.y_names)):
+        for index, value in enumerate(point.flatten().tolist()):
+            table.append((player, index, names[index] if names else "", value))
+    return csv_text(table)
 
 
 class RunFolder:
@@ -46,7 +63,7 @@ class RunFolder:
 
     Args:
         path: the folder.
-        resume: the folder of the run to go on with: `path` itself, or one to copy there.
+        resume: the folder of the run to go on with: `path` itself, or one that is only read.
     """
 
     def __init__(
@@ -54,53 +71,40 @@ class RunFolder:
     ) -> None:
         self.path = Path(path).expanduser().absolute()
         self._source = None if resume is None else Path(resume).expanduser().absolute()
-        self.resuming = resume is not None
-        self.checkpoints = Checkpoints(self.path / "checkpoints")
+        self._checkpoints = Checkpoints(self.path / "checkpoints")
         self._lock = filelock.FileLock(self.path / _LOCK, timeout=0)
         self._config: str | None = None
+        self._in_place = self._created = False
+
+    def __enter__(self) -> Self:
+        return self
 
     def open(self) -> None:
         if self._source is not None:
             check_resumable(self._source)
         with writing_to(self.path):
+            self._created = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
             try:
                 self._lock.acquire()
             except filelock.Timeout:
                 raise InputError(f"another run is writing to {self.path}.") from None
-            if self._source is not None and self._source.samefile(self.path):
-                return
-            if holds_run(self.path):
-                raise InputError(
-                    f"{self.path} already holds a run. Choose another folder, or go on with that "
-                    f"run: resume={self.path}"
-                )
-            if self._source is not None and (self._source / "checkpoints").is_dir():
-                shutil.copytree(self._source / "checkpoints", self.checkpoints.path)
-
-    def keep_config(self, text: str) -> None:
-        """Save the resolved config: at once for a new run, after its checks for a resumed one."""
-        path = self.path / CONFIG
-        if (
-            not self.resuming
-            and path.exists()
-            and not path.read_bytes().startswith(text.partition("\n")[0].encode())
-        ):
+            self._in_place = self._source is not None and self._source.samefile(self.path)
+        if self._in_place:
+            return
+        if self._checkpoints.files():
             raise InputError(
-                f"{path} is not a run's file, and would be overwritten. Choose another folder."
+                f"{self.path} already holds a run. Choose another folder, or go on with that "
+                f"run: resume={self.path}"
             )
-        self._config = text
-        if not self.resuming:
-            write_text(path, text)
-
-    def __enter__(self) -> Self:
-        return self
+        if found := _first_result(self.path):
+            raise InputError(f"{found} would be overwritten. Choose another folder.")
 
     def __exit__(self, *exception: object) -> None:
         if not self._lock.is_locked:
             return
         # A run refused at set-up leaves nothing behind.
-        refused = not self.resuming and not holds_run(self.path)
+        refused = not self._in_place and not self._checkpoints.files()
         with contextlib.suppress(OSError):
             if refused and self._config is not None:
                 (self.path / CONFIG).unlink()
@@ -108,10 +112,37 @@ class RunFolder:
         with contextlib.suppress(OSError):
             if refused:
                 (self.path / _LOCK).unlink(missing_ok=True)
+            if refused and self._created:
                 self.path.rmdir()
 
+    def keep_config(self, text: str) -> None:
+        """Save a command's config: at once in a new folder, after its checks in a resumed one."""
+        path = self.path / CONFIG
+        if not self._in_place:
+            if path.exists() and not path.read_bytes().startswith(_HEADER.encode()):
+                raise InputError(f"{path} would be overwritten. Choose another folder.")
+            write_text(path, _HEADER + text)
+        self._config = _HEADER + text
+
+    def load(self) -> dict[str, Any] | None:
+        """The checkpoint to go on from; None to start at round 0."""
+        if self._source is None:
+            return None
+        source = self._checkpoints if self._in_place else Checkpoints(self._source / "checkpoints")
+        checkpoint = source.load()
+        # With neither a checkpoint nor a config, the run's settings are unknown.
+        if checkpoint is None and self._config is None:
+            raise _no_checkpoint(self._source)
+        return checkpoint
+
+    def save(self, checkpoint: dict[str, Any]) -> None:
+        self._checkpoints.save(checkpoint)
+        # A summary says that the folder's results are those of its newest checkpoint.
+        with writing_to(self.path):
+            (self.path / _SUMMARY).unlink(missing_ok=True)
+
     def start_log(self, rows: Sequence[Row], game: Game, hparams: Mapping[str, Any]) -> None:
-        if self.resuming and self._config is not None:
+        if self._in_place and self._config is not None:
             write_text(self.path / CONFIG, self._config)
         self._logbook = Logbook(self.path, rows, game, hparams)
 
@@ -120,20 +151,15 @@ class RunFolder:
 
     def finish(self, result: "Result", closing: Row, *, interrupted: bool) -> None:
         """Write the results. The summary comes last, so a folder that has one is complete."""
+        # Matplotlib is slow to import, and a run without a folder never needs it.
         from dmdtorch.io import plots
 
+        game = result.game
         self.log(closing)
         with atomic(self.path / "estimates.npz") as stream:
             arrays: dict[str, Any] = {k: rows.cpu().numpy() for k, rows in result.estimates.items()}
             np.savez(stream, **arrays)
-        game = result.game
-        table: list[Sequence[Any]] = [("player", "index", "name", "value")]
-        for player, point, names in (("x", result.x, game.x_names), ("y", result.y, game.y_names)):
-            values = enumerate(point.flatten().tolist())
-            table += [
-                (player, index, names[index] if names else "", value) for index, value in values
-            ]
-        write_text(self.path / "strategies.csv", csv_text(table))
+        write_text(self.path / "strategies.csv", _strategies(result))
         if isinstance(game.x, ModuleWeights) or isinstance(game.y, ModuleWeights):
             with atomic(self.path / "module.pt") as stream:
                 torch.save(result.module.state_dict(), stream)
@@ -142,4 +168,4 @@ class RunFolder:
             figure = plots.inspections(game, result.x.cpu().numpy(), result.y.cpu().numpy())
             plots.save(figure, self.path / "network.png")
         summary = {"format": FORMAT, **result.summary(), "interrupted": interrupted}
-        write_text(self.path / "summary.json", json.dumps(summary, indent=1) + "\n")
+        write_text(self.path / _SUMMARY, json.dumps(summary, indent=1) + "\n")

@@ -72,7 +72,7 @@ def train(
         regret_growth: that exact regret is logged each time the round has grown by this factor; 2.
         log_every: rounds between measurements; by default, each is a tenth further than the last.
         reference: log the distance to a small game's equilibrium; on if there is a folder.
-        checkpoint_every: rounds between checkpoints; by default, one a minute and one at the end.
+        checkpoint_every: rounds between checkpoints; by default one a minute, and at both ends.
         folder: write logs, checkpoints and results here. It must hold no earlier run.
         resume: go on with the run in this folder; with `folder` too, go on in a copy there.
         progress: show a progress bar.
@@ -84,20 +84,22 @@ def train(
     """
     passed = locals()
     given = {name: passed[name] for name in Settings.__annotations__ if passed[name] is not None}
+    Settings(**given)  # Refuse a bad setting before a folder is made.
     with contextlib.ExitStack() as stack:
-        place = Settings(**given).device
-        ranks = stack.enter_context(process_group(place)) if engine == "distributed" else ALONE
-        run = None
-        if folder is not None or resume is not None:
-            run = stack.enter_context(RunFolder(resume if folder is None else folder, resume))  # type: ignore[arg-type]
-            ranks.lead(run.open)
-        return launch(game, network, given, ranks, run, progress=progress)
+        ranks = stack.enter_context(process_group()) if engine == "distributed" else ALONE
+        # Rank 0 decides, since the other hosts need not see its disk.
+        folder, resume = ranks.lead(lambda: (resume if folder is None else folder, resume))
+        run_folder = None
+        if folder is not None:
+            run_folder = stack.enter_context(RunFolder(folder, resume))
+            ranks.lead(run_folder.open)
+        return launch(game, network, given, ranks, run_folder, progress=progress)
 
 
 def solve(
-    game: Game, network: Network | None = None, *, tol: float = 1e-9, **settings: Any
+    game: Game, network: Network | None = None, *, tol: float | None = None, **settings: Any
 ) -> Result:
-    """Find an equilibrium to a certified gap of `tol`, with no step size to choose.
+    """Find an equilibrium to a certified gap of `tol`, by default 1e-9, with no step to choose.
 
     This is `train` with `algorithm="tracking"` and no regret tracked, and takes the same settings.
     If `steps` runs out first it warns, and returns the best answer with `converged=False`.
@@ -106,7 +108,7 @@ def solve(
     >>> round(solve(dmd.games.power_alloc()).value, 9)
     0.575153542
     """
-    defaults: dict[str, Any] = (
-        {} if settings.get("resume") else {"algorithm": "tracking", "track": 0}
-    )
-    return train(game, network, tol=tol, **defaults | settings)
+    if settings.get("resume") is None:
+        tol = 1e-9 if tol is None else tol
+        settings = {"algorithm": "tracking", "track": 0} | settings
+    return train(game, network, tol=tol, **settings)

@@ -1,6 +1,7 @@
 """The loop round the engine: blocks of rounds, with measuring, logging and saving in between."""
 
 import contextlib
+import functools
 import sys
 import time
 import warnings
@@ -8,14 +9,17 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from dmdtorch.engines.distributed import local_device
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.games.game import Game
 from dmdtorch.graphs import Network, exponential
 from dmdtorch.io.folder import RunFolder
 from dmdtorch.ranks import Ranks
-from dmdtorch.run import snapshot
+from dmdtorch.run import fingerprint, snapshot
+from dmdtorch.run.observer import Row
 from dmdtorch.run.result import Result
 from dmdtorch.run.session import Session, check_fits
 from dmdtorch.run.settings import Settings
@@ -46,66 +50,25 @@ class Driver:
     def __init__(self, session: Session, folder: RunFolder | None, progress: bool) -> None:
         self.session, self.folder, self.ranks = session, folder, session.ranks
         self._progress = progress and self.ranks.rank == 0
-        self._saved_at = (-1, time.monotonic())
-
-    def _write(self, action: Callable[[RunFolder], None]) -> None:
-        if (folder := self.folder) is not None:
-            self.ranks.lead(lambda: action(folder))
-
-    def _save(self) -> None:
-        if self.folder is not None and self._saved_at[0] != self.session.k:
-            checkpoint = snapshot.capture(self.session)
-            self._write(lambda folder: folder.checkpoints.save(checkpoint))
-            self._saved_at = (self.session.k, time.monotonic())
-
-    def _play(self, request: StopRequest) -> int:
-        """Play until the run is over; return the signal that ended it early, or 0."""
-        session, settings = self.session, self.session.settings
-        every = settings.checkpoint_every
-        done = session.finished()
-        bar = tqdm(
-            total=settings.steps,
-            initial=session.k,
-            unit="round",
-            leave=False,
-            file=sys.stderr,
-            disable=not self._progress,
-        )
-        with bar:
-            while not done and session.k < settings.steps:
-                next_save = (session.k // every + 1) * every if every else settings.steps
-                if session.advance(min(settings.steps, next_save)):
-                    row = session.measure()
-                    self._write(lambda folder: folder.log(row))  # noqa: B023
-                    if not (done := session.finished()):
-                        session.grow()
-                    bar.set_postfix_str(
-                        f"{session.observer.label} {session.observer.latest['gap']:.2e}",
-                        refresh=False,
-                    )
-                bar.update(session.k - bar.n)
-                overdue = not every and time.monotonic() > self._saved_at[1] + _CHECKPOINT_SECONDS
-                numbers, overdues = zip(*self.ranks.share((request.number, overdue)), strict=True)
-                if any(numbers):
-                    return max(numbers)
-                if session.k == next_save or overdues[0]:
-                    self._save()
-        return 0
+        self._saved_round, self._saved_time = -1, time.monotonic()
 
     def run(self, hparams: Mapping[str, Any]) -> Result:
         session = self.session
-        if not session.observer.history:
-            session.measure()
-        game = session.match.game
-        self._write(lambda folder: folder.start_log(session.observer.history, game, hparams))
+        history = session.observer.history
         with StopRequest(self.folder is not None) as request:
-            number = self._play(request)
+            if not history:
+                session.measure()
+            # From here on the folder holds the settings, whenever the run is cut off.
+            self._save()
+            self._write(RunFolder.start_log, history, session.match.game, hparams)
+            complete = self._play(request)
             # Saved before the closing measurement, a checkpoint is that of a run going on.
             self._save()
-            result = self._result()
-            self._write(
-                lambda folder: folder.finish(result, self._closing, interrupted=bool(number))
-            )
+            closing = session.measure(final=True)
+            result = self._result(closing)
+            self._write(RunFolder.finish, result, closing, interrupted=not complete)
+            # A signal that came while the results were written must still stop a sweep or script.
+            number = max(self.ranks.share(request.number))
         if number:
             raise Interrupted(number, result)
         if result.converged is False and self.ranks.rank == 0:
@@ -117,26 +80,69 @@ class Driver:
             )
         return result
 
-    def _result(self) -> Result:
-        session, tol = self.session, self.session.settings.tol
-        self._closing = session.measure(final=True)
-        rows = [row for row in session.observer.history if row["round"] < session.k] + [
-            self._closing
-        ]
-        answer = session.observer.latest if tol is None else session.observer.best
-        estimates = {
-            f"{name}{suffix}": self.ranks.collect(rows, agents)
-            for name, pair, agents in zip(
-                "xy", session.estimates(), session.match.agents, strict=True
-            )
-            for suffix, rows in zip(("", "_avg"), pair, strict=True)
-        }
+    def _write(self, method: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        """Call a method of the folder, if there is one, on rank 0."""
+        if self.folder is not None:
+            self.ranks.lead(functools.partial(method, self.folder, *args, **kwargs))
+
+    def _save(self) -> None:
+        if self.folder is not None and self._saved_round != self.session.k:
+            self._write(RunFolder.save, snapshot.capture(self.session))
+            self._saved_round, self._saved_time = self.session.k, time.monotonic()
+
+    def _play(self, request: StopRequest) -> bool:
+        """Play until the run is over. False if a signal ended it early."""
+        session, steps = self.session, self.session.settings.steps
+        every = session.settings.checkpoint_every
+        over, stop = session.k == steps or session.finished(), False
+        style: dict[str, Any] = {"unit": "round", "leave": False, "file": sys.stderr}
+        with tqdm(total=steps, initial=session.k, disable=not self._progress, **style) as bar:
+            while not (over or stop):
+                limit = min(steps, (session.k // every + 1) * every) if every else steps
+                if session.advance(limit):
+                    over = self._measure()
+                    gap = session.observer.latest["gap"]
+                    bar.set_postfix_str(f"{session.observer.label} {gap:.2e}", refresh=False)
+                bar.update(session.k - bar.n)
+                over = over or session.k == steps
+                overdue = not every and time.monotonic() > self._saved_time + _CHECKPOINT_SECONDS
+                stop, overdue = self._on_any_rank(bool(request.number), overdue)
+                if session.k == limit or overdue:
+                    self._save()
+        return over
+
+    def _measure(self) -> bool:
+        """Measure and log this round. True if the run has met its tolerance."""
+        self._write(RunFolder.log, self.session.measure())
+        if self.session.finished():
+            return True
+        self.session.grow()
+        return False
+
+    def _on_any_rank(self, *flags: bool) -> list[bool]:
+        """Signals and clocks are each process's own, and all must act on them at one round."""
+        found = self.ranks.max(self.session.match.like.new_tensor(flags))
+        return found.bool().tolist()
+
+    def _estimates(self) -> dict[str, Tensor]:
+        estimates = {}
+        teams = zip("xy", self.session.estimates(), self.session.match.agents, strict=True)
+        for name, (last, average), agents in teams:
+            estimates[name] = self.ranks.collect(last, agents)
+            estimates[f"{name}_avg"] = self.ranks.collect(average, agents)
+        return estimates
+
+    def _result(self, closing: Row) -> Result:
+        session, observer = self.session, self.session.observer
+        game, tol = session.match.game, session.settings.tol
+        rows = [*(row for row in observer.history if row["round"] < session.k), closing]
+        answer = observer.latest if tol is None else observer.best
+        x, y = (answer[name].double().cpu() for name in "xy")
         regrets: dict[str, list[float]] = {"team1": [], "team2": []}
         kinds = dict.fromkeys(regrets, "not tracked")
-        for team, (averages, exact) in session.observer.average_regret.items():
+        for team, (averages, exact) in observer.average_regret.items():
             regrets[f"team{team + 1}"] = averages.tolist()
             kinds[f"team{team + 1}"] = "exact" if exact else "upper bound"
-        game = session.match.game
         return Result(
             **answer,
             gap_kind="certificate" if session.convex else "stationarity",
@@ -146,11 +152,9 @@ class Driver:
             regret_kind=kinds,
             regret_rounds=session.k - session.listed_since,
             cost=dict(session.cost),
-            report=self.ranks.lead(
-                lambda: game.report(answer["x"].double().cpu(), answer["y"].double().cpu())
-            ),
+            report=self.ranks.lead(lambda: game.report(x, y)),
             engine=session.engine.name,
-            estimates=estimates,
+            estimates=self._estimates(),
             history=[{"round": row["round"], **row["scalars"]} for row in rows],
             settings=session.settings.plain(),
             game=game,
@@ -158,13 +162,18 @@ class Driver:
         )
 
 
-def _load(folder: RunFolder | None, ranks: Ranks) -> dict[str, Any] | None:
-    """The newest sound checkpoint. Only rank 0 gets the agents' rows, to deal them out."""
-    if folder is None or not folder.resuming:
-        return None
-    loaded = ranks.agree(lambda: folder.checkpoints.load() if ranks.rank == 0 else None)
-    shared = ranks.share(loaded and loaded | {"teams": None})[0]
+def _load(folder: RunFolder, ranks: Ranks) -> dict[str, Any] | None:
+    """The checkpoint to go on from, if any. Only rank 0 gets the agents' rows, to deal them out."""
+    loaded = ranks.agree(lambda: folder.load() if ranks.rank == 0 else None)
+    shared = ranks.lead(lambda: None if loaded is None else loaded | {"teams": None})
     return loaded or shared
+
+
+def _claim_gpu(device: torch.device, ranks: Ranks) -> None:
+    """NCCL wants the process's GPU to be current, and all ranks in its first call."""
+    if device.type == "cuda" and ranks.size > 1:
+        torch.cuda.set_device(local_device(device))
+        ranks.sum(torch.zeros(1, device=local_device(device)))
 
 
 def launch(
@@ -182,15 +191,17 @@ def launch(
         raise InputError(
             f"expected a Game and a Network, not {type(game).__name__}, {type(network).__name__}."
         )
-    saved = _load(folder, ranks)
+    saved = None if folder is None else _load(folder, ranks)
     settings = Settings.resumed(saved["settings"], given) if saved else Settings(**given)
     if ranks.size > 1:
         settings.engine = "distributed"
     if settings.reference is None:
         settings.reference = folder is not None
+    _claim_gpu(settings.device, ranks)
     n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
     ranks.agree(lambda: check_fits(game, (n1, n2), settings, ranks.size))
     network = network or Network.of(exponential, n1, n2)
+    fingerprint.check_ranks(game, network, settings, ranks)
     with torch.inference_mode(False), torch.no_grad():
         if saved:
             session = snapshot.restore(saved, game, network, settings, ranks)

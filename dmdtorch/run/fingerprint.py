@@ -1,82 +1,154 @@
-"""Telling whether a checkpoint belongs to this game and this network."""
+"""Telling whether a checkpoint, or another rank, has this game and this network.
 
-import numpy as np
+Points and weights come from a hash that no release of torch will change.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games.checks import agent_values
+from dmdtorch.games.game import Game
 from dmdtorch.games.match import Match
+from dmdtorch.geometry import Geometry
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
-from dmdtorch.run.settings import contradiction
+from dmdtorch.graphs.sequence import WeightSequence
+from dmdtorch.ranks import Ranks
+from dmdtorch.run.session import Session
+from dmdtorch.run.settings import Settings, contradiction
 
 
-def outline(match: Match) -> dict[str, object]:
-    """What must be exactly the same."""
-    game = match.game
-    return {
-        "the number of agents": list(match.agents),
+def _noise(size: int, *keys: int) -> Tensor:
+    return Draws.seeded(0).fold(*keys, torch.arange(size)).normal(torch.float64)
+
+
+def _probe(geometry: Geometry, side: int) -> Tensor:
+    """A point well inside a set."""
+    start, offset = geometry.start(), _noise(geometry.size, side).view(geometry.shape)
+    corner = geometry.linear_minimizer(offset)
+    near = geometry.project(start + offset * (corner - start).abs().mean())
+    return 0.5 * start + 0.3 * near + 0.2 * corner
+
+
+def _set_checksum(geometry: Geometry) -> float:
+    """How far the set reaches, both ways along one direction."""
+    direction = _noise(geometry.size).view(geometry.shape)
+    ahead, behind = geometry.linear_minimizer(-direction), geometry.linear_minimizer(direction)
+    return float((direction * (ahead - 0.7 * behind)).sum())
+
+
+def _weights_checksum(sequence: WeightSequence) -> float:
+    total = float(sequence.pooled + 2 * sequence.push_sum)
+    for k, matrix in enumerate(sequence.matrices):
+        left, right = (_noise(size, k, axis).numpy() for axis, size in enumerate(matrix.shape))
+        total += float(left @ (matrix @ right))
+    return total
+
+
+def _inputs(game: Game, network: Network) -> dict[str, Any]:
+    """Facts by the name that an error gives them. Each float is a checksum."""
+    facts: dict[str, Any] = {
+        "the number of agents": list(network.agents),
         "the shape of x": list(game.x.shape),
         "the shape of y": list(game.y.shape),
+        "the set of x": _set_checksum(game.x),
+        "the set of y": _set_checksum(game.y),
         "maximize": game.maximize,
         "batch_size": game.batch_size,
-        "geometry": [repr(geometry).count("entropy") for geometry in match.sets],
+    }
+    for name, sequence in zip(SEQUENCES, network.sequences, strict=True):
+        facts[f"the network's {name}"] = _weights_checksum(sequence)
+    return facts
+
+
+def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
+    """The name of the first fact in `first` that `second` does not share."""
+    for name, value in first.items():
+        if isinstance(value, float) and isinstance(second[name], float):
+            if not math.isclose(value, second[name], rel_tol=1e-10, abs_tol=1e-12):
+                return name
+        elif value != second[name]:
+            return name
+    return None
+
+
+def outline(session: Session) -> dict[str, Any]:
+    """What a resumed run must have too, apart from its settings and its agents' objectives."""
+    entropies = sum(repr(geometry).count("entropy") for geometry in session.match.sets)
+    return _inputs(session.match.game, session.network) | {
+        "geometry": f"entropy on {entropies} of the simplices" if entropies else "euclidean",
+        "convex": session.convex,
     }
 
 
-def _probe(match: Match, side: int) -> Tensor:
-    """A point well inside a set. It comes from a hash, which no release of torch will change."""
-    geometry = match.sets[side]
-    keys = Draws.seeded(side).fold(torch.arange(geometry.size))
-    offset = keys.normal(torch.float64).view(geometry.shape)
-    corner = geometry.linear_minimizer(offset)
-    near = geometry.project(geometry.start() + offset * (corner - geometry.start()).abs().mean())
-    return (0.5 * geometry.start() + 0.3 * near + 0.2 * corner).to(match.like)
+def check_outline(saved: Mapping[str, Any], session: Session) -> None:
+    now = outline(session)
+    if name := _difference(saved, now):
+        if isinstance(now[name], float):
+            raise InputError(f"cannot resume: {name} is not the one that run had.")
+        raise contradiction(name, saved[name], now[name])
 
 
-def objectives(match: Match, team: int) -> Tensor:
-    """Each local agent's objective at one fixed point, which any change to its data moves."""
-    return agent_values(match, team, _probe(match, 0), _probe(match, 1)).nan_to_num(0, 0, 0)
+def check_ranks(game: Game, network: Network, settings: Settings, ranks: Ranks) -> None:
+    """Ranks that were started on different runs would wait for each other, or mix nonsense."""
+    if ranks.size == 1:
+        return
+    chosen = settings.plain() | {"device": settings.device.type}
+    own = {name: str(value) for name, value in chosen.items()} | _inputs(game, network)
+    leading = ranks.lead(lambda: own)
 
-
-def weights(network: Network) -> dict[str, float]:
-    """A checksum of each of the four sequences."""
-    sums = {}
-    for name, sequence in zip(SEQUENCES, network.sequences, strict=True):
-        sums[name] = float(sequence.pooled)
-        for k, matrix in enumerate(sequence.matrices):
-            left, right = (
-                Draws.seeded(k).fold(axis, np.arange(size)).key / 2**32 - 0.5  # type: ignore[arg-type]
-                for axis, size in enumerate(matrix.shape)
+    def compare() -> None:
+        if name := _difference(leading, own):
+            values = "" if isinstance(own[name], float) else f" ({leading[name]} and {own[name]})"
+            raise InputError(
+                f"ranks 0 and {ranks.rank} disagree on {name}{values}. Give all ranks the same "
+                "settings, game and network, and seed whatever is random in them."
             )
-            sums[name] += float(left @ (matrix @ right))
-    return sums
+
+    ranks.agree(compare)
 
 
-def check_outline(saved: dict[str, object], match: Match) -> None:
-    for name, value in outline(match).items():
-        if saved[name] != value:
-            if name == "geometry":
+def _data(match: Match, team: int) -> list[Tensor]:
+    """The local agents' data, each part as [agents, numbers]."""
+    if match.game.splits[team].data is None or not match.rows[team]:
+        return []
+    data = match.costs[team].arguments[-1]
+    parts = [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
+    return [part.reshape(len(part), -1).to(match.like) for part in parts]
+
+
+def agents(match: Match, team: int) -> Tensor:
+    """For each local agent, a checksum of its data and its objective at one fixed point."""
+    x, y = (_probe(geometry, side).to(match.like) for side, geometry in enumerate(match.sets))
+    values = agent_values(match, team, x, y)
+    checksums = torch.zeros_like(values)
+    for number, part in enumerate(_data(match, team)):
+        checksums += part @ _noise(part.shape[1], number).to(part)
+    return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
+
+
+def check_agents(match: Match, team: int, saved: Tensor, now: Tensor) -> None:
+    """Refuse changed data or objectives, allowing for sums that round another way."""
+    sizes = torch.cat([saved.abs(), saved.new_zeros(1, 2)]).amax(0)
+    for part in _data(match, team):
+        # A checksum can be small by chance, while its rounding error follows the data's size.
+        sizes[0] = sizes[0].maximum(part.norm(dim=1).max().nan_to_num(0, 0))
+    slack = torch.finfo(now.dtype).eps ** 0.75 * match.ranks.max(sizes)
+    changed = (saved - now).abs() > slack
+
+    def refuse() -> None:
+        for column, what in enumerate(("data", "objective")):
+            if changed[:, column].any():
+                agent = match.rows[team][int(changed[:, column].nonzero()[0])]
                 raise InputError(
-                    "cannot resume: the geometry (entropy or euclidean) is not that run's."
+                    f"cannot resume: the {what} of team {team + 1}'s agent {agent} is not what it "
+                    "was in that run."
                 )
-            raise contradiction(name, saved[name], value)
 
-
-def check_weights(saved: dict[str, float], now: dict[str, float]) -> None:
-    for name, value in now.items():
-        if abs(value - saved[name]) > 1e-9:
-            raise InputError(f"cannot resume: the network's {name} weights are not that run's.")
-
-
-def check_objectives(match: Match, team: int, saved: Tensor, now: Tensor) -> None:
-    slack = torch.finfo(now.dtype).eps ** 0.75 * (saved.abs().max() if len(saved) else 0)
-    if len(changed := ((saved - now).abs() > slack).nonzero()):
-        row = int(changed[0])
-        raise InputError(
-            f"cannot resume: the game's data, objective or sets have changed. At a test point, "
-            f"team {team + 1}'s agent {match.rows[team][row]} had {saved[row]:.12g} and "
-            f"has {now[row]:.12g} now."
-        )
+    match.ranks.agree(refuse)

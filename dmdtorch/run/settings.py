@@ -19,7 +19,7 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _BUILT_IN: list[type] = [Descent, Tracking, *Fault.__subclasses__()]
 _REBUILDABLE = {cls.__name__: cls for cls in _BUILT_IN}
 # These change what is computed; the others only how far, where, and what is reported.
-FIXED = (
+_FIXED = (
     "algorithm",
     "schedule",
     "lr",
@@ -70,23 +70,15 @@ class Settings:
         arguments.choice("engine", self.engine, ENGINES)
         self.steps = self.steps or (10_000 if self.tol is None else 1_000_000)
         if not isinstance(self.algorithm, Algorithm):
-            self.algorithm = _ALGORITHMS[
-                arguments.choice("algorithm", self.algorithm, _ALGORITHMS)
-            ]()
+            name = arguments.choice("algorithm", self.algorithm, _ALGORITHMS)
+            self.algorithm = _ALGORITHMS[name]()
         if self.schedule is None:
             self.schedule = "constant" if self.algorithm.exact else "power"
         if not callable(self.schedule):
             arguments.choice("schedule", self.schedule, KINDS)
         self.faults = _as_faults(self.faults)
         self.dtype = _DTYPES[arguments.choice("dtype", _plain(self.dtype), _DTYPES)]
-        try:
-            self.device = (
-                torch.empty(0, device=self.device).device if self.device != "cuda" else _cuda()
-            )
-        except (AssertionError, RuntimeError, TypeError) as error:
-            raise InputError(
-                f"device {self.device!r} cannot be used: {str(error).splitlines()[0]}"
-            ) from None
+        self.device = _usable(self.device)
 
     def _check(self, name: str, check: Callable[..., Any], **options: Any) -> None:
         if (value := getattr(self, name)) is not None:
@@ -100,25 +92,45 @@ class Settings:
     def resumed(cls, saved: Mapping[str, Any], given: Mapping[str, Any]) -> "Settings":
         """The saved settings with `given` on top, unless those contradict them."""
         kept = {name: _rebuilt(name, value) for name, value in saved.items() if name not in given}
-        kept.pop("device", None)
+        if "device" in kept:
+            # Which GPU is for each process to say.
+            kept["device"] = kept["device"].partition(":")[0]
         settings = cls(**kept, **given)
-        for name, value in settings.plain().items():
-            if name in FIXED and value != saved[name]:
-                raise contradiction(name, saved[name], value)
+        now = settings.plain()
+        for name in _FIXED:
+            if now[name] != saved[name]:
+                raise contradiction(name, saved[name], now[name])
         return settings
 
 
 def contradiction(name: str, saved: Any, now: Any) -> InputError:
     return InputError(
-        f"cannot resume: {name} was {saved} in that run and is {now} now. "
-        "Leave it out, or start a new run."
+        f"cannot resume: {name} was {_shown(saved)} in that run and is {_shown(now)} now. "
+        "Keep it as it was, or start a new run."
     )
 
 
-def _cuda() -> torch.device:
-    if not torch.cuda.is_available():
-        raise RuntimeError("this PyTorch sees no GPU")
-    return torch.device("cuda")
+def _shown(value: Any) -> str:
+    """A plain value as the user would have written it."""
+    if isinstance(value, dict) and "type" in value:
+        fields = (f"{name}={_shown(item)}" for name, item in value.items() if name != "type")
+        return f"{value['type']}({', '.join(fields)})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    return "unset" if value is None else str(value)
+
+
+def _usable(device: Any) -> torch.device:
+    try:
+        if str(device) != "cuda":
+            return torch.empty(0, device=device).device
+        # A bare "cuda" stays bare, so that each rank can take its own GPU.
+        if not torch.cuda.is_available():
+            raise RuntimeError("this PyTorch sees no GPU")
+        return torch.device("cuda")
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"device {device!r} cannot be used: {reason}") from None
 
 
 def _as_faults(value: Any) -> tuple[Fault, ...]:
@@ -150,6 +162,7 @@ def _rebuilt(name: str, value: Any) -> Any:
         return value
     if value["type"] not in _REBUILDABLE:
         raise InputError(
-            f"that run had a {name} of your own ({value['type']}). Pass it again to resume."
+            f"cannot resume: that run had your own {value['type']} as {name}. Pass it again."
         )
-    return _REBUILDABLE[value["type"]](**{k: v for k, v in value.items() if k != "type"})
+    fields = {field: item for field, item in value.items() if field != "type"}
+    return _REBUILDABLE[value["type"]](**fields)

@@ -27,7 +27,7 @@ class StopRequest:
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.number = number
-        # One Ctrl-C can arrive twice, from the terminal and from torchrun; a third is impatience.
+        # One Ctrl-C can arrive twice, from the terminal and from a launcher. A third ends it.
         self._presses += number == signal.SIGINT
         if self._presses >= 3:
             raise KeyboardInterrupt

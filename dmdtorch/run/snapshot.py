@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+from torch import Tensor
+
 from dmdtorch.algorithms.base import Agreement
 from dmdtorch.errors import InputError
 from dmdtorch.games.game import Game, GrowingGame
@@ -19,18 +21,17 @@ def capture(session: Session) -> dict[str, Any]:
     match, game = session.match, session.match.game
     teams = []
     for team, agents in enumerate(match.agents):
-        own = session.states[team] | {"fingerprint": fingerprint.objectives(match, team)}
+        own = session.states[team] | {"fingerprint": fingerprint.agents(match, team)}
         teams.append({name: match.ranks.collect(rows, agents).cpu() for name, rows in own.items()})
-    growing = isinstance(game, GrowingGame) and not game.complete
     return {
         "round": session.k,
         "settings": session.settings.plain(),
+        "engine": session.engine.name,
         "horizon": session.horizon,
         "last_step": session.last_step,
         "agreement": dataclasses.asdict(session.agreement),
-        "outline": fingerprint.outline(match),
-        "weights": fingerprint.weights(session.network),
-        "actions": game.actions if isinstance(game, GrowingGame) and growing else None,
+        "outline": fingerprint.outline(session),
+        "actions": game.actions if isinstance(game, GrowingGame) and not game.complete else None,
         "listed_since": session.listed_since,
         "teams": teams,
         "regret": [tracker.state_dict() for tracker in session.regrets],
@@ -53,30 +54,36 @@ def restore(
         game = game.with_actions(saved["actions"])
     agreement = Agreement(**saved["agreement"])
     session = Session(game, network, settings, ranks, agreement, saved["horizon"])
-    match = session.match
-    fingerprint.check_outline(saved["outline"], match)
-    fingerprint.check_weights(saved["weights"], fingerprint.weights(network))
+    ranks.agree(lambda: fingerprint.check_outline(saved["outline"], session))
     for team in (0, 1):
-        _restore_team(session, team, saved["teams"][team] if ranks.rank == 0 else {})
-    if k and not math.isclose(now := session.step_sizes.between(k - 1, k)[0], saved["last_step"]):
-        raise InputError(
-            f"cannot resume: the schedule gave {saved['last_step']:g} at round {k - 1}, and gives "
-            f"{now:g} now."
-        )
+        _restore_team(session, team, saved["teams"][team] if ranks.rank == 0 else None)
+    if k:
+        _check_schedule(session, k - 1, saved["last_step"])
     for tracker, state in zip(session.regrets, saved["regret"], strict=True):
         tracker.load_state_dict(state)
-    session.observer.load_state_dict(saved["observer"], match.like)
+    session.observer.load_state_dict(saved["observer"], session.match.like)
     session.k, session.last_step = k, saved["last_step"]
     session.cost, session.listed_since = saved["cost"], saved["listed_since"]
+    # It stands until another round is played.
+    session.engine.name = saved["engine"]
     return session
 
 
-def _restore_team(session: Session, team: int, whole: dict[str, Any]) -> None:
-    match = session.match
-    ranks, agents = match.ranks, match.agents[team]
-    now = fingerprint.objectives(match, team)
-    then = ranks.deal(whole.get("fingerprint"), now, agents)
-    ranks.agree(lambda: fingerprint.check_objectives(match, team, then, now))
-    state = session.states[team]
+def _check_schedule(session: Session, k: int, saved: float) -> None:
+    now = session.step_sizes.between(k, k + 1)[0]
+    if not math.isclose(now, saved):
+        raise InputError(
+            f"cannot resume: the schedule gave {saved:g} at round {k}, and gives {now:g} now."
+        )
+
+
+def _restore_team(session: Session, team: int, whole: dict[str, Tensor] | None) -> None:
+    match, state = session.match, session.states[team]
+
+    def deal(name: str, like: Tensor) -> Tensor:
+        return match.ranks.deal(None if whole is None else whole[name], like, match.agents[team])
+
+    now = fingerprint.agents(match, team)
+    fingerprint.check_agents(match, team, deal("fingerprint", now), now)
     for name, rows in state.items():
-        state[name] = ranks.deal(whole.get(name), rows, agents)
+        state[name] = deal(name, rows)
