@@ -53,13 +53,17 @@ def _row(arguments: Sequence[Data], agent: int) -> list[Data]:
 
 
 class Batched(Costs):
-    """One function for all agents, evaluated in a single call."""
+    """One function for all agents, evaluated in a single call.
+
+    With `spread`, `total` gives each agent its own view of the point, as a function that writes
+    into a tensor made from x needs; otherwise work on the point alone is done once.
+    """
 
     def __init__(
-        self, function: Objective, arguments: Sequence[Data], agents: int, game: Game
+        self, function: Objective, arguments: Sequence[Data], agents: int, game: Game, spread: bool
     ) -> None:
         self.function, self.arguments, self.agents = function, arguments, agents
-        self.native = game.batched
+        self.native, self._spread = game.batched, spread
         self.pooled = not arguments or (game.linear_in_data and len(arguments) == 1)
         if self.pooled:
             self._means = [map_data(lambda leaf: leaf.mean(0), part) for part in arguments]
@@ -73,6 +77,10 @@ class Batched(Costs):
             return self.agents * torch.vmap(lambda a, b: self.function(a, b, *self._means))(x, y)
 
         def at_point(a: Tensor, b: Tensor) -> Tensor:
+            if self._spread:
+                return self.each(
+                    a.expand(self.agents, *a.shape), b.expand(self.agents, *b.shape)
+                ).sum()
             return torch.vmap(lambda *own: self.function(a, b, *own))(*self.arguments).sum()
 
         return torch.vmap(at_point)(x, y)
@@ -120,7 +128,13 @@ def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
         data = map_data(lambda leaf: leaf[rows.start : rows.stop].clone(), data)
     if game.batch_size and len({leaf.shape[1:2] for leaf in leaves(data)} | {()}) != 2:
         raise InputError("with batch_size, all data must have the shape [agents, rows, …].")
-    return [map_data(lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), data)]
+
+    def placed(leaf: Tensor) -> Tensor:
+        dtype = like.dtype if leaf.is_floating_point() else leaf.dtype
+        # Autograd refuses tensors made in inference mode.
+        return leaf.to(like.device, dtype, copy=leaf.is_inference())
+
+    return [map_data(placed, data)]
 
 
 def _as_floats(data: Data, like: Tensor) -> Data:
@@ -161,7 +175,9 @@ def place(game: Game, team: int, rows: range, x: Tensor, y: Tensor) -> Costs:
         return Looped([function] * len(rows), arguments, reason, points)
     if game.linear_in_data and arguments:
         arguments[-1] = _as_floats(arguments[-1], x)
-    return Batched(function, arguments, len(rows), game)
+    at_one_point = torch.vmap(lambda *own: function(x, y, *own))
+    spread = bool(trial and adapters.why_not_batchable(lambda: at_one_point(*trial)))
+    return Batched(function, arguments, len(rows), game, spread)
 
 
 def work(game: Game, team: int, costs: Costs) -> int:

@@ -73,7 +73,7 @@ def lower(trace: Trace, input_slots: Sequence[int], output_slots: Sequence[int])
     for call in trace.calls:
         if any(0 in node.shape and uses[node] for node in call.outputs):
             raise CompileError(f"it computes an empty tensor ({call.name})")
-        only_first = not any(uses[node] for node in call.outputs[1:])
+        only_first = call.outputs and not any(uses[node] for node in call.outputs[1:])
         value = _lower_call(builder, call, values) if only_first else None
         results = [value] if value else _call_back(builder, call, values)
         for node, result in zip(call.outputs, results, strict=False):

@@ -156,6 +156,8 @@ def _record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor])
     with recorder:
         outputs = [recorder.node(tensor) for tensor in function(*inputs)]
     needed = {node.call for node in outputs if isinstance(node, Node)}
+    # A call with no output is a check, such as that a matrix could be factorised.
+    needed.update(call for call in recorder.calls if not call.outputs)
     for call in reversed(recorder.calls):
         if call in needed:
             needed.update(node.call for node in call.inputs)
