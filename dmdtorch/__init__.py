@@ -1,6 +1,18 @@
 """Distributed no-regret learning in two-team zero-sum games."""
 
-from dmdtorch import algorithms, errors, faults, games, geometry, graphs, io, metrics, nn, optim
+from dmdtorch import (
+    algorithms,
+    errors,
+    faults,
+    games,
+    geometry,
+    graphs,
+    io,
+    metrics,
+    nn,
+    optim,
+    theory,
+)
 from dmdtorch.games import Game
 from dmdtorch.geometry import Ball, Box, Geometry, ModuleWeights, Product, Simplex
 from dmdtorch.graphs import Network
@@ -29,5 +41,6 @@ __all__ = [
     "nn",
     "optim",
     "solve",
+    "theory",
     "train",
 ]
