@@ -1,5 +1,6 @@
 """The commands. This is the only package that knows Hydra."""
 
+from dmdtorch.cli.reproducing import main as reproduce
 from dmdtorch.cli.training import main as train
 
-__all__ = ["train"]
+__all__ = ["reproduce", "train"]
