@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from dmdtorch.io.writing import atomic
 from dmdtorch.studies.findings import Panel
@@ -41,7 +41,8 @@ def _label_ticks(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     if low > 0 and 4 * low < high < 100 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:g}")
+        powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+        axis.set_major_formatter("{x:g}" if low > 1e-3 and high < 1e5 else powers)
 
 
 def _draw(axes: Axes, panel: Panel) -> None:
