@@ -2,7 +2,19 @@
 
 from dmdtorch.games.game import Game
 from dmdtorch.games.interdiction import interdiction, interdiction_fig2
+from dmdtorch.games.learned import learned
 from dmdtorch.games.matrix import matrix
+from dmdtorch.games.portfolio import portfolio
 from dmdtorch.games.power_alloc import power_alloc
+from dmdtorch.games.robust_learning import robust_learning
 
-__all__ = ["Game", "interdiction", "interdiction_fig2", "matrix", "power_alloc"]
+__all__ = [
+    "Game",
+    "interdiction",
+    "interdiction_fig2",
+    "learned",
+    "matrix",
+    "portfolio",
+    "power_alloc",
+    "robust_learning",
+]

@@ -1,0 +1,14 @@
+# Team 1 picks a long-only portfolio, team 2 the errors in its mean and covariance.
+_target_: dmdtorch.io.load_portfolio
+mean_error: 0.2 # in the unit of the returns; a number, or one for each asset
+covariance_error: 0.2 # a share of the product of two assets' standard deviations
+risk_aversion: 1.0
+agents: null # 4
+seed: ${seed}
+# Generated returns, or a table with a row for each period:
+file: null
+kind: null # returns or prices; by default, told from the numbers
+columns: null # the assets to keep, as in [AAPL,XOM]
+encoding: null
+decimal: null
+sheet: null

@@ -1,0 +1,17 @@
+# Team 1 trains a classifier on private shards, team 2 picks the worst mixture of groups.
+_target_: dmdtorch.io.load_robust_learning
+model: logistic # or mlp
+width: 16 # the MLP's hidden units
+ridge: 0.01
+holdout: 0.25 # the share of each group kept for the report
+batch_size: auto # rows an agent draws each round; null for all. auto: logistic all, mlp 32
+agents: null # 4
+seed: ${seed}
+# Generated examples, or a table with a header:
+file: null
+label: null # the column of classes; by default "label"
+group: null # the column of groups; by default "group"
+features: null # the columns to learn from; by default all others
+encoding: null
+decimal: null
+sheet: null
