@@ -98,7 +98,7 @@ class Ranks:
         """Run `work` on rank 0 alone; every rank gets its result or its refusal."""
         if self.size == 1:
             return work()
-        outcome = _attempt(work) if self.rank == 0 else (None, None)
+        outcome: Any = _attempt(work) if self.rank == 0 else (None, None)
         parcel = [outcome]
         _talk(dist.broadcast_object_list, parcel, 0)
         result, failure = outcome if self.rank == 0 else parcel[0]

@@ -59,7 +59,7 @@ class Board:
     """One event file. It replaces those of earlier attempts, so that each step has one point."""
 
     def __init__(self, folder: Path, game: Game, hparams: Mapping[str, Any]) -> None:
-        earlier = list(folder.glob(_PATTERN))
+        earlier = sorted(folder.glob(_PATTERN))
         # TensorBoard reads files in the order of their names.
         self.path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
         self._names = (game.x_names, game.y_names)
@@ -67,8 +67,11 @@ class Board:
         # From its second start mark on, a TensorBoard that is already open drops what it has read.
         self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
         self._write(Event(summary=hparams_pb(dict(_flat("", hparams)))))
-        for file in earlier:
+        for file in earlier[:-1]:
             file.unlink()
+        # An open TensorBoard gets stuck on a file that vanishes, but moves on from an empty one.
+        if earlier:
+            earlier[-1].write_bytes(b"")
 
     def _write(self, event: Any) -> None:
         event.wall_time = time.time()

@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from dmdtorch.errors import DmdWarning, StorageError
@@ -28,6 +29,15 @@ def _read(path: Path) -> dict[str, Any]:
     if not isinstance(version, int) or (version <= FORMAT and "teams" not in checkpoint):
         raise ValueError("it is not a checkpoint")
     return checkpoint
+
+
+def _without_numpy(value: Any) -> Any:
+    """One NumPy number, say in a game's list of actions, would make the whole file unloadable."""
+    if isinstance(value, dict):
+        return {key: _without_numpy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_numpy(item) for item in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _flush_names(folder: Path) -> None:
@@ -62,7 +72,7 @@ class Checkpoints:
             for leftover in self.path.glob(".*.partial"):
                 leftover.unlink()
         with atomic(self.path / f"round-{checkpoint['round']:09d}.pt") as stream:
-            torch.save({"format": FORMAT, **checkpoint}, stream)
+            torch.save({"format": FORMAT, **_without_numpy(checkpoint)}, stream)
         # The new name must be on disk before an old file goes.
         _flush_names(self.path)
         with writing_to(self.path):

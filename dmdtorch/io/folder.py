@@ -168,4 +168,6 @@ class RunFolder:
             figure = plots.inspections(game, result.x.cpu().numpy(), result.y.cpu().numpy())
             plots.save(figure, self.path / "network.png")
         summary = {"format": FORMAT, **result.summary(), "interrupted": interrupted}
-        write_text(self.path / _SUMMARY, json.dumps(summary, indent=1) + "\n")
+        # A game's report may hold tensors or NumPy numbers.
+        text = json.dumps(summary, indent=1, default=lambda value: value.tolist())
+        write_text(self.path / _SUMMARY, text + "\n")
