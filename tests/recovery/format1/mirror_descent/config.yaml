@@ -1,0 +1,57 @@
+# The resolved config of this run, which `resume=` reads.
+steps: 25
+tol: null
+geometry: null
+engine: eager
+seed: 0
+dtype: float64
+device: cpu
+resume: null
+checkpoint:
+  every: 15
+log:
+  every: null
+  reference: true
+regret:
+  track: null
+  history: null
+  growth: 2.0
+network:
+  _target_: dmdtorch.Network.pool
+  size: 5
+  degree: 2
+  weights: auto
+  seed: 0
+schedule:
+  kind: power
+  lr: null
+  power: 0.5
+faults:
+  _target_: dmdtorch.faults.combine
+  drop: 0.3
+  one_way: true
+  sleep: 0.1
+  stale: 0.2
+  noise: 0.01
+  bits: null
+algorithm:
+  _target_: dmdtorch.algorithms.Descent
+game:
+  _target_: dmdtorch.games.power_alloc
+  channels: null
+  noise: null
+  gains: 8.0
+  signal_budget: 1.0
+  noise_budget: 1.0
+  signal_groups: null
+  noise_groups: null
+  agents: 3
+origin:
+  choices:
+    game: power_alloc
+    network: pool
+    algorithm: mirror_descent
+    schedule: power
+    faults: unreliable
+    experiment: null
+  launch: fixture
