@@ -99,3 +99,5 @@ def save(panels: Sequence[Panel], folder: Path) -> None:
         for kind in ("png", "pdf"):
             with atomic(folder / f"figure.{kind}") as stream:
                 figure.savefig(stream, format=kind, dpi=200)
+            # Laying out takes as long as drawing, and once serves both formats.
+            figure.set_layout_engine("none")

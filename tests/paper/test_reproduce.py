@@ -101,7 +101,8 @@ def check_tracking(output):
 
 def test_the_command_plays_every_study(tmp_path):
     """One test, so that parallel workers do not each play all the studies."""
-    assert reproduce(f"steps={STEPS}", "seeds=2", f"hydra.run.dir={tmp_path}") == 0
+    small = (f"steps={STEPS}", "seeds=2", "log.reference=false")
+    assert reproduce(*small, f"hydra.run.dir={tmp_path}") == 0
     for check in (check_files, check_fig3, check_corollary1, check_theorem4, check_tracking):
         check(tmp_path)
 
