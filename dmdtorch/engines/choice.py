@@ -35,7 +35,8 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
     many_functions = match.slow and sum(match.agents) > 64
     if engine != "auto" or match.opaque or many_functions or match.like.device.type != "cpu":
         return math.inf
-    break_even = math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))
+    # Tracing and checking the trace each take an eager round too.
+    break_even = 4 + math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))
     if steps <= break_even:
         return math.inf
     # A run that ends within its first few rounds should not wait for a compiler.

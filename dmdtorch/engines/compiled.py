@@ -54,7 +54,7 @@ class Compiled:
         first = [tensor[0] for tensor in scanned]
         loop = Loop(self._step, carried, first)
         once = [tensor[:1] for tensor in scanned]
-        later = loop(carried, [tensor.repeat(2) for tensor in once])[0]
+        later = loop(carried, once)[0]
         expected = self._step(*later, *first)
         slack = torch.finfo(first[1].dtype).eps ** 0.4
         for wanted, found in zip(expected, loop(later, once)[0], strict=False):

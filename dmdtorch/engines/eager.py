@@ -1,5 +1,6 @@
 """Rounds as plain PyTorch calls, in one process or in many."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -8,24 +9,28 @@ import torch
 from torch import Tensor
 
 from dmdtorch.engines.round import Outcome, Round
-from dmdtorch.errors import DmdError, NumericalError
+from dmdtorch.errors import NumericalError
 from dmdtorch.games.checks import first_non_finite
 from dmdtorch.graphs.communication import State
 from dmdtorch.metrics.regret import Regret
 
+# Rounds are checked for NaNs together, as many as hold about this many numbers.
+_UNCHECKED_NUMBERS = 200_000
 
-def _culprit(play: Round, outcome: Outcome, k: int) -> str | None:
+
+def _watched(outcome: Outcome) -> dict[str, Sequence[Tensor]]:
     estimates = [state["estimate"] for state in outcome.states]
-    watched = (*outcome.values, *outcome.gradients, *estimates)
-    small = watched[2].numel() < 10_000
-    total = (
-        torch.cat([t.flatten() for t in watched]).sum() if small else sum(t.sum() for t in watched)
-    )
-    if math.isfinite(float(total.detach())):  # type: ignore[union-attr]
+    return {"objective": outcome.values, "gradient": outcome.gradients, "estimate": estimates}
+
+
+def _first_failure(play: Round, outcomes: dict[int, Outcome]) -> tuple[int, str] | None:
+    """The first of these rounds with a number that is not finite, and whose number it is."""
+    rounds = (itertools.chain(*_watched(outcome).values()) for outcome in outcomes.values())
+    stacks = (torch.cat(kind) if len(kind) > 1 else kind[0] for kind in zip(*rounds, strict=True))
+    if math.isfinite(sum(float(stack.detach().sum()) for stack in stacks)):
         return None
-    return first_non_finite(
-        k, play.match, objective=outcome.values, gradient=outcome.gradients, estimate=estimates
-    )
+    culprits = ((k, first_non_finite(k, play.match, **_watched(o))) for k, o in outcomes.items())
+    return next(((k, culprit) for k, culprit in culprits if culprit), None)
 
 
 class Eager:
@@ -42,25 +47,26 @@ class Eager:
         """Play rounds start, start + 1, … with these step sizes."""
         ranks = self.play.match.ranks
         trails: list[tuple[list[Tensor], list[Tensor]]] = [([], []) for _ in self.regrets]
-        failure = None
+        unchecked: dict[int, Outcome] = {}
+        failure, last, room = None, start + len(steps) - 1, _UNCHECKED_NUMBERS // self.play.size
         for k, lr in enumerate(steps.tolist(), start):
             try:
-                outcome = self.play(states, k, lr)
-            except DmdError:
-                raise
+                unchecked[k] = self.play(states, k, lr)
             except Exception as error:
+                # A NaN from an earlier round may be the real cause.
+                if ranks.size == 1 and (failure := _first_failure(self.play, unchecked)):
+                    break
                 error.add_note(f"This happened in round {k}.")
                 raise
             for regret, (own, heard) in zip(self.regrets, trails, strict=True):
                 own.append(self._tracked(regret, states[regret.team]["estimate"]))
-                heard.append(self._tracked(regret, outcome.heard[regret.team]))
-            states = outcome.states
-            if failure is None and (culprit := _culprit(self.play, outcome, k)):
-                failure = (k, culprit)
-                # The other ranks expect this one's messages until the block ends.
-                if ranks.size == 1:
+                heard.append(self._tracked(regret, unchecked[k].heard[regret.team]))
+            states = unchecked[k].states
+            if k == last or len(unchecked) > room:
+                failure, unchecked = failure or _first_failure(self.play, unchecked), {}
+                # Other ranks expect this one's messages until the block ends.
+                if failure and ranks.size == 1:
                     break
-            del outcome
         if failures := [found for found in ranks.share(failure) if found]:
             raise NumericalError(min(failures)[1])
         for regret, (own, heard) in zip(self.regrets, trails, strict=True):

@@ -1,6 +1,7 @@
 """One round as a pure function: mix, local gradient, update."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
@@ -35,6 +36,7 @@ class Round:
         self.agreement, self.seed = agreement, seed
         self._grounds = [Ground(geometry, agreement, match.like) for geometry in match.sets]
         self._rounds_messages = communication.faults.uses("message")
+        self._noisy = communication.faults.uses("gradient")
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:
         return [
@@ -59,14 +61,14 @@ class Round:
         )
         following = []
         for team, (state, inbox) in enumerate(zip(states, inboxes, strict=True)):
-            seen = talk.faults.gradient(
-                talk.fault_draws(team, k), talk.agents[team], gradients[team]
-            )
-            updated = self.algorithm.update(state, inbox, seen, lr, self._grounds[team])
-            following.append(updated | talk.remember(state, inbox))
+            seen = gradients[team]
+            if self._noisy:
+                seen = talk.faults.gradient(talk.fault_draws(team, k), talk.agents[team], seen)
+            following.append(self.algorithm.update(state, inbox, seen, lr, self._grounds[team]))
+            talk.remember(following[-1], inbox)
         return Outcome(following, heard, values, gradients)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """Roughly how many numbers a round touches."""
         return sum(

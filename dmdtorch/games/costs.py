@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games import adapters
+from dmdtorch.games.bilinear import Bilinear
 from dmdtorch.games.game import Data, Game, Objective, as_data, leaves, map_data
 
 
@@ -21,6 +22,7 @@ class Costs:
         slow: why the agents are evaluated one by one, if they are.
         opaque: whether Python looks at the points' values, which rules out batching and tracing.
         pooled: whether `total` costs one evaluation, however many agents there are.
+        bilinear: the objective, if it gives its gradients in closed form.
     """
 
     agents = 0
@@ -28,6 +30,7 @@ class Costs:
     slow: str | None = None
     opaque = False
     pooled = True
+    bilinear: Bilinear | None = None
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
         """f_i(x[i], y[i]) for every agent i."""
@@ -64,6 +67,7 @@ class Batched(Costs):
     ) -> None:
         self.function, self.arguments, self.agents = function, arguments, agents
         self.native, self._spread = game.batched, spread
+        self.bilinear = function if isinstance(function, Bilinear) else None
         self.pooled = not arguments or (game.linear_in_data and len(arguments) == 1)
         if self.pooled:
             self._means = [map_data(lambda leaf: leaf.mean(0), part) for part in arguments]

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.games.bilinear import Bilinear
 from dmdtorch.games.game import GrowingGame, team_sizes
 from dmdtorch.games.roads import Path, Roads, random_roads
 from dmdtorch.geometry import Simplex
@@ -17,7 +18,7 @@ _FIRST_PATHS = 40
 _NEW_PATHS = 20
 
 
-class _Detection(nn.Module):
+class _Detection(Bilinear):
     """xᵀ D diag(p) y. All agents share the path–arc incidence D, so they share one product."""
 
     incidence: Tensor
@@ -29,8 +30,11 @@ class _Detection(nn.Module):
         for row, path in zip(self.incidence, paths, strict=True):
             row[path] = 1
 
-    def forward(self, x: Tensor, y: Tensor, detection: Tensor) -> Tensor:
-        return (x @ self.incidence * (detection * y)).sum(-1)
+    def times_y(self, y: Tensor, *data: Any) -> Tensor:
+        return (data[0] * y) @ self.incidence.T
+
+    def x_times(self, x: Tensor, *data: Any) -> Tensor:
+        return x @ self.incidence * data[0]
 
 
 def _spread_paths(roads: Roads, mean: np.ndarray, lengths: np.ndarray, tries: int) -> list[Path]:

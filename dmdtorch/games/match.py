@@ -150,7 +150,15 @@ class Match:
     def local_gradients(
         self, mixed: Sequence[Tensor], heard: Sequence[Tensor], k: Index | None, seed: int
     ) -> tuple[list[Tensor], Sequence[Tensor]]:
-        """Each agent's objective, and the gradient of its cost in its own point."""
+        """Each agent's objective, and the gradient of its cost in its own point.
+
+        The objectives, which only serve to find NaNs, are left out for a closed form.
+        """
+        first, second = self.costs
+        if first.bilinear is not None and second.bilinear is not None:
+            for_x = first.bilinear.times_y(heard[0], *first.arguments)
+            for_y = second.bilinear.x_times(heard[1], *second.arguments)
+            return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
         with torch.enable_grad():
             points = [point.detach().requires_grad_() for point in mixed]
             values = self.local_values(points, heard, k, seed)

@@ -3,19 +3,24 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.games.bilinear import Bilinear
 from dmdtorch.games.game import Game
 from dmdtorch.geometry import Simplex
 
 
-def _private_payoff(x: Tensor, y: Tensor, payoffs: Tensor) -> Tensor:
-    return ((x.unsqueeze(-2) @ payoffs).squeeze(-2) * y).sum(-1)
+class _PrivatePayoff(Bilinear):
+    def times_y(self, y: Tensor, *data: Any) -> Tensor:
+        return (y.unsqueeze(-2) @ data[0].mT).squeeze(-2)
+
+    def x_times(self, x: Tensor, *data: Any) -> Tensor:
+        return (x.unsqueeze(-2) @ data[0]).squeeze(-2)
 
 
-class _SharedPayoff(nn.Module):
+class _SharedPayoff(Bilinear):
     """All agents hold one matrix, so a round is one product with it, not one for each agent."""
 
     payoffs: Tensor
@@ -24,8 +29,11 @@ class _SharedPayoff(nn.Module):
         super().__init__()
         self.register_buffer("payoffs", payoffs)
 
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return (x @ self.payoffs * y).sum(-1)
+    def times_y(self, y: Tensor, *data: Any) -> Tensor:
+        return y @ self.payoffs.T
+
+    def x_times(self, x: Tensor, *data: Any) -> Tensor:
+        return x @ self.payoffs
 
 
 def matrix(
@@ -71,7 +79,7 @@ def matrix(
             )
     shared = first.ndim == 2
     return Game(
-        _SharedPayoff(first) if shared else _private_payoff,
+        _SharedPayoff(first) if shared else _PrivatePayoff(),
         x=Simplex(first.shape[-2]),
         y=Simplex(first.shape[-1]),
         data=None if shared else first,

@@ -15,10 +15,13 @@ _PAPER_SIGNAL_GROUPS = (0, 1, 2, 0, 1, 2)
 _PAPER_NOISE_GROUPS = (0, 0, 1, 1, 2, 2)
 
 
-def _rate(x: Tensor, y: Tensor, channels: dict[str, Tensor]) -> Tensor:
-    signal = (channels["gain"] * x.unsqueeze(-2)).sum(-1)
-    noise = channels["noise"] + (channels["jammed"] * y.unsqueeze(-2)).sum(-1)
-    return (channels["share"] * (signal / noise).log1p()).sum(-1)
+def _rate(x: Tensor, y: Tensor, channel: dict[str, Tensor]) -> Tensor:
+    noise = channel["noise"] + (channel["jammed"] * y).sum(-1)
+    return ((channel["gain"] * x).sum(-1) / noise).log1p()
+
+
+def _dealt_rates(x: Tensor, y: Tensor, channels: dict[str, Tensor]) -> Tensor:
+    return (channels["share"] * _rate(x.unsqueeze(-2), y.unsqueeze(-2), channels)).sum(-1)
 
 
 def _per_channel(name: str, value: Any, channels: int) -> Tensor:
@@ -93,11 +96,12 @@ def power_alloc(
     jammed = _membership("noise_groups", noise_groups, _PAPER_NOISE_GROUPS, channels)
     table = {"gain": gain[:, None] * signal, "jammed": jammed, "noise": floor}
     n1, n2 = team_sizes(channels if agents is None else agents)
+    one_each = n1 == n2 == channels
     return Game(
-        _rate,
+        _rate if one_each else _dealt_rates,
         x=Simplex(signal.shape[1], arguments.positive("signal_budget", signal_budget)),
         y=Simplex(jammed.shape[1], arguments.positive("noise_budget", noise_budget)),
-        data=_deal(table, n1),
+        data=table if one_each else _deal(table, n1),
         data2=None if n1 == n2 else _deal(table, n2),
         maximize=True,
         batched=True,

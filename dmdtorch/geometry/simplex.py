@@ -64,11 +64,10 @@ class Simplex(Geometry):
         # keep each product a normal number: a coordinate can always grow back.
         floor = torch.finfo(point.dtype).tiny ** (1 / 3)
         exponent = (gradient.amin(-1, keepdim=True) - gradient) * lr
-        weights = (
-            point.clamp_min(floor * self.total) * exponent.clamp_min(2 * math.log(floor)).exp()
-        )
+        growth = exponent.clamp_min_(2 * math.log(floor)).exp_()
+        weights = point.clamp_min(floor * self.total) * growth
         mass = weights.sum(-1, keepdim=True)
-        return weights * (mass.reciprocal() if self.total == 1 else self.total / mass)
+        return weights.div_(mass if self.total == 1 else mass / self.total)
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         return point.log() + 1 if self.entropic else point

@@ -117,7 +117,7 @@ class Channel:
     def messages(self, start: int, stop: int) -> int:
         """How many messages one exchange a round has sent over these rounds, which just ran."""
         if self.sequence.function:
-            return sum(self._sent.pop(k) for k in range(start, stop))
+            return int(sum(self._sent.pop(k) for k in range(start, stop)))
         if len(self._loads) == 1:
             return int(self._loads[0]) * (stop - start)
         return int(self._loads[self.slot(np.arange(start, stop))].sum())

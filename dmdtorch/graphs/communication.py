@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -21,8 +20,7 @@ State = dict[str, Tensor]
 SEQUENCES = ("team1", "team2", "cross1", "cross2")
 
 
-@dataclass(frozen=True)
-class Gossip:
+class Gossip(NamedTuple):
     """A team's links in one round, for an algorithm that has more to send than its estimate."""
 
     links: Links
@@ -100,6 +98,7 @@ class Communication:
             for team, c in enumerate(teams)
             if self._cuts and self.push_sum[team]
         }
+        self._plain = ranks.size == 1 and not (self.faults.faults or any(self.push_sum))
         rows = [ranks.rows(c.sequence.shape[0]) for c in teams]
         self.agents = [torch.arange(r.start, r.stop, device=like.device) for r in rows]
 
@@ -128,10 +127,12 @@ class Communication:
             state["heard"] = estimate.new_zeros(len(estimate), *rival_shape)
         return state
 
-    @staticmethod
-    def remember(state: State, inbox: Inbox) -> State:
-        """The next value of what `start` gave."""
-        return {name: getattr(inbox, name) for name in ("mass", "heard") if name in state}
+    def remember(self, state: State, inbox: Inbox) -> None:
+        """Put into `state` the next value of what `start` gave."""
+        if inbox.mass is not None:
+            state["mass"] = inbox.mass
+        if self._stale:
+            state["heard"] = inbox.heard
 
     def preload(self, start: int, stop: int) -> bool:
         """Prepare a block for a traced round. True if earlier traces are void."""
@@ -168,6 +169,12 @@ class Communication:
         gossips = [self.gossip(team, k, exchanges) for team in (0, 1)]
         crosses = [channel.at(k) for channel in self.channels[2:]]
         estimates = [state["estimate"] for state in states]
+        if self._plain and exchanges == 1:
+            (x, y), (first, second) = estimates, gossips
+            return [
+                Inbox(first.links.apply(x), crosses[0].apply(y), None, None, first),
+                Inbox(second.links.apply(y), crosses[1].apply(x), None, None, second),
+            ]
         weighted = [
             x * s["mass"] if "mass" in s else x for x, s in zip(estimates, states, strict=True)
         ]

@@ -1,15 +1,19 @@
 """One round's mixing matrix as sparse tensors, and the mixing itself."""
 
+import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from dmdtorch.ranks import Halo, Ranks
 
 _SUM, _MAX = 0, 2
+_DENSE_ENTRIES = 256
 
 
 def column(values: Tensor, like: Tensor) -> Tensor:
@@ -29,6 +33,7 @@ class Links:
         halo: the rows to trade with other ranks first.
         kept: what each agent keeps of the weight that failed links would have carried away.
         identity: whether W = I, which costs nothing.
+        columns: the rows that `apply` gets, where W is known before the round.
     """
 
     offsets: Tensor
@@ -38,11 +43,34 @@ class Links:
     halo: Halo | None = None
     kept: Tensor | None = None
     identity: bool = False
+    columns: int = 0
+
+    @cached_property
+    def _matrix(self) -> Tensor | None:
+        """W in whichever form multiplies faster than the gather, if there is one."""
+        shape = (self.offsets.shape[0] - 1, self.columns)
+        tiny = shape[0] * shape[1] <= _DENSE_ENTRIES
+        if not (shape[0] and self.weights.is_cpu and (tiny or torch.backends.mkl.is_available())):
+            return None
+        with warnings.catch_warnings(action="ignore"):  # Torch calls CSR tensors a beta.
+            parts = (self.offsets, self.sources, self.weights)
+            matrix = torch.sparse_csr_tensor(*parts, shape, check_invariants=False)
+        return matrix.to_dense() if tiny else matrix
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_matrix"}
 
     def apply(self, rows: Tensor) -> Tensor:
-        """W·rows, as one fused gather-and-weigh."""
+        """W·rows."""
         if self.identity:
             return rows
+        # A trace takes the gather, which fuses with the rest of the round.
+        plain = self.columns and self.kept is None and not is_in_torch_dispatch_mode()
+        if plain and rows.ndim == 2 and (matrix := self._matrix) is not None:
+            if matrix.layout == torch.strided:
+                return matrix.mm(rows)
+            if len(matrix) <= len(rows):
+                return rows[: len(matrix)].addmm(matrix, rows, beta=0)
         mixed = self._gather(rows, self.sources, _SUM, self.weights)
         if self.kept is None:
             return mixed
@@ -109,6 +137,6 @@ def links_of(matrix: sparse.csr_array, like: Tensor, ranks: Ranks, with_ends: bo
         )
     identity = matrix.shape == (matrix.nnz, matrix.nnz) and bool((matrix.diagonal() == 1).all())
     weights = torch.as_tensor(matrix.data[span], dtype=like.dtype, device=like.device)
-    return Links(
-        integers(offsets - offsets[0]), integers(sources), weights, ends, halo, identity=identity
-    )
+    starts, sources = integers(offsets - offsets[0]), integers(sources)
+    columns = len(own) + (sum(halo.receive.values()) if halo else 0)
+    return Links(starts, sources, weights, ends, halo, identity=identity, columns=columns)

@@ -184,8 +184,11 @@ def test_bad_games_are_refused(build, message):
         {"lr": float("nan")},
         {"tol": -1},
         {"engine": "fast"},
-    ]
-    + [{"algorithm": "adam"}, {"dtype": torch.int32}, {"device": "abacus"}, {"faults": 0.3}],
+        {"algorithm": "adam"},
+        {"dtype": torch.int32},
+        {"device": "abacus"},
+        {"faults": 0.3},
+    ],
     ids=str,
 )
 def test_bad_settings_are_refused_by_name(setting):

@@ -101,7 +101,7 @@ def test_measuring_changes_nothing(engine):
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("algorithm", "head_start"), [("mirror_descent", 0), ("tracking", 1)])
 def test_news_travels_one_link_a_round(engine, algorithm, head_start):
-    """Tracking also gossips the gradient in the round it is computed, so its news is a link ahead."""
+    """Tracking gossips a gradient in the round it is computed, so its news is a link ahead."""
     payoffs = np.random.default_rng(0).normal(size=(8, 3, 3))
     changed = payoffs.copy()
     # The last agent makes up for the first, so that the mean, and team 2's data, can stay.
@@ -186,11 +186,13 @@ def test_it_runs_under_inference_mode_and_restores_the_thread_count():
 def test_importing_and_running_change_no_global_state():
     script = """
 import sys, torch
-state = lambda: (torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist())
+getters = torch.get_default_dtype, torch.get_num_threads, torch.is_grad_enabled
+state = lambda: [get() for get in getters] + torch.get_rng_state().tolist()
 before = state()
 import dmdtorch as dmd
 dmd.train(dmd.games.power_alloc(), steps=20, engine="compiled")
-print(before == state(), sorted({"hydra", "matplotlib", "networkx", "tensorboard", "torch._dynamo"} & set(sys.modules)))
+heavy = {"hydra", "matplotlib", "networkx", "tensorboard", "torch._dynamo"}
+print(before == state(), sorted(heavy & set(sys.modules)))
 """
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True

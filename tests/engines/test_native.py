@@ -74,6 +74,15 @@ REDUCTIONS = [
     lambda a, b: (a @ WIDE.to(a)).tanh() @ WIDE.to(a).T / 30 + a @ WIDE[:, :9].to(a).T,
     lambda a, b: Simplex(9, 2.0).project(a.detach()) * b,
 ]
+IN_PLACE = [lambda a, b: (a * 2).add_(b).mul_(3).relu_(), lambda a, b: (a @ b[0]).unsqueeze_(1) * a]
+
+
+def through_a_view(a, b):
+    whole = a * 2
+    whole[:, 1].mul_(5).add_(b[:, 0])
+    return whole
+
+
 CALLED_BACK = [
     lambda a, b: a.sort(1).values.cumsum(1) + a.max(1).values[:, None] + a.diagonal().sum(),
     lambda a, b: torch.linalg.solve(a[:9].T @ a[:9] + 9 * torch.eye(9), b[0]),
@@ -100,8 +109,8 @@ def with_gradients(functions):
 
 @pytest.mark.parametrize(
     "functions",
-    [POINTWISE, VIEWS, REDUCTIONS, CALLED_BACK],
-    ids=["pointwise", "views", "reductions", "called back"],
+    [POINTWISE, VIEWS, REDUCTIONS, IN_PLACE, [through_a_view], CALLED_BACK],
+    ids=["pointwise", "views", "reductions", "in place", "aliased", "called back"],
 )
 @pytest.mark.parametrize(
     ("rows", "dtype"), [(10, torch.float64), (70, torch.float64), (10, torch.float32)]

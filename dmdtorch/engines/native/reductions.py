@@ -17,6 +17,8 @@ Term = Callable[[Index, Index], str]
 _STACK = 4096
 # A right-hand matrix beyond this many entries leaves the first-level cache, where BLAS wins.
 _CACHED = 6144
+_PREFETCHED = 100_000
+_NEUTRAL = {"+": "0", "max": "-__builtin_inff()", "min": "__builtin_inff()"}
 _COMBINE = {"+": "{0} + {1}", "max": "larger({0}, {1})", "min": "smaller({0}, {1})"}
 
 
@@ -25,22 +27,32 @@ def _along(builder: Builder, out: Node, sizes: Sequence[int], term: Term, how: s
     buffer, kind = builder.buffer(out.shape, out.dtype), ctype(out.dtype)
     names, index = variables(out.shape)
     inner = [f"r{axis}" for axis in range(len(sizes))]
+    leading = [Ix.of(name, size) for name, size in zip(inner[:-1], sizes, strict=False)]
+    blocks, rest = divmod(sizes[-1], LANES)
+    lanes, lane = LANES if blocks else 1, Ix.of("lane", LANES)
+
+    def absorb(place: object, item: str) -> str:
+        return f"acc[{place}] = {_COMBINE[how].format(f'acc[{place}]', item)};"
 
     def code() -> str:
-        item = term(index, [Ix.of(name, size) for name, size in zip(inner, sizes, strict=True)])
-        if how == "+":
-            loop = loops(inner, sizes, f"acc += {item};", "reduction(+:acc)")
-            body = f"{kind} acc = 0;\n{loop}\n{buffer.at(index)} = acc;"
-        else:
-            # A vector maximum forgets NaNs, so they are summed on the side.
-            sign = ">" if how == "max" else "<"
-            update = f"""{kind} item = {item};
-                acc = item {sign} acc ? item : acc;
-                nans += is_nan(item) ? item : 0;"""
-            loop = loops(inner, sizes, update, f"reduction({how}:acc) reduction(+:nans)")
-            first = f"{'-' if how == 'max' else ''}__builtin_inf()"
-            body = f"{kind} acc = {first}, nans = 0;\n{loop}\n{buffer.at(index)} = acc + nans;"
-        return loops(names[1:], out.shape[1:], body, None)
+        # The lanes are spelt out: a compiler's own reduction adds them up one by one, and its
+        # vector maximum forgets NaNs.
+        block = absorb(lane, term(index, [*leading, Ix.of("block", blocks) * LANES + lane]))
+        tail = Ix.of("lane", rest)
+        last = absorb(tail if blocks else 0, term(index, [*leading, tail + blocks * LANES]))
+        sweep = [loops(["block", "lane"], [blocks, LANES], block)] if blocks else []
+        sweep += [loops(["lane"], [rest], last)] if rest else []
+        folds = [
+            (half, absorb(Ix.of("lane", half), f"acc[{Ix.of('lane', half) + half}]"))
+            for half in (4, 2, 1)
+        ]
+        body = [
+            f"alignas(64) {kind} acc[{lanes}] = {{{', '.join([_NEUTRAL[how]] * lanes)}}};",
+            loops(inner[:-1], sizes[:-1], "\n".join(sweep), simd=False),
+            *(loops(["lane"], [half], fold) for half, fold in folds if blocks),
+            f"{buffer.at(index)} = acc[0];",
+        ]
+        return loops(names[1:], out.shape[1:], "\n".join(body), simd=False)
 
     return builder.kernel(buffer, code, math.prod(sizes))
 
@@ -53,7 +65,7 @@ def _across(
     work: int,
     how: str = "+",
 ) -> Value:
-    """Reduce a whole line of outputs at once over the loop `header`, vectorising along the line."""
+    """Reduce a line of outputs at once, as a vector, in the loop that `header` opens."""
     buffer, kind = builder.buffer(out.shape, out.dtype), ctype(out.dtype)
     names, index = variables(out.shape)
     line = functools.partial(loops, names[-1:], out.shape[-1:])
@@ -64,11 +76,11 @@ def _across(
         update = _COMBINE[how].format(acc, term(index, [Ix.of("r", 2**31)]))
         body = [
             f"alignas(64) {kind} acc[{min(width, _STACK)}];",
-            line(f"{acc} = {0 if how == '+' else '-__builtin_inf()'};"),
-            f"{header(index)} {{\n{line(f'{acc} = {update};')}\n}}",
+            line(f"{acc} = {_NEUTRAL[how]};"),
+            f"{header(index)}\n{line(f'{acc} = {update};')}\n}}",
             line(f"{buffer.at(index)} = {acc};"),
         ]
-        return loops(names[1:-1], out.shape[1:-1], "\n".join(body), None)
+        return loops(names[1:-1], out.shape[1:-1], "\n".join(body), simd=False)
 
     return builder.kernel(buffer, code, work)
 
@@ -125,7 +137,7 @@ def _product(builder: Builder, out: Node, left: Value, right: Value) -> Value | 
 
     if lengthwise:
         return _along(builder, out, [depth], term)
-    return _across(builder, out, lambda _: f"for (int64 r = 0; r < {depth}; ++r)", term, depth)
+    return _across(builder, out, lambda _: f"for (int64 r = 0; r < {depth}; ++r) {{", term, depth)
 
 
 def _mix(
@@ -140,7 +152,16 @@ def _mix(
 
     def header(index: Index) -> str:
         first, last = offsets.load([index[0]]), offsets.load([index[0] + 1])
-        return f"for (int64 r = {first}, end = {last}; r < end; ++r)"
+        loop = f"for (int64 r = {first}, end = {last}; r < end; ++r) {{"
+        if table.buffer is None or math.prod(table.shape) < _PREFETCHED:
+            return loop
+        # A neighbour's row may be anywhere in memory, so it is asked for well before its turn.
+        ahead = [Ix.of(f"smaller(r + 32, {sources.shape[0] - 1}LL)", sources.shape[0])]
+        row = Ix.of(f"int64({sources.load(ahead)})", table.shape[0])
+        lines = range(0, min(table.shape[1], 4 * LANES), LANES)
+        return loop + "".join(
+            f"\n__builtin_prefetch(&{table.load([row, Ix((), at)])});" for at in lines
+        )
 
     def term(index: Index, link: Index) -> str:
         link = link if sources.shape[0] > 1 else [Ix()]
@@ -167,13 +188,13 @@ def _threshold(builder: Builder, out: Node, point: Value, total: float) -> Value
         body = f"""{kind} level = -{budget.load([])}, before = __builtin_inf();
             for (;;) {{
                 {kind} sum = 0, count = 0;
-                {loops(["r"], [size], update, "reduction(+:sum, count)")}
+                {loops(["r"], [size], update, clause="reduction(+:sum, count)")}
                 if (!(count < before)) break;
                 before = count;
                 level = (sum - {budget.load([])}) / count;
             }}
             {buffer.at(index)} = level;"""
-        return loops(names[1:], out.shape[1:], body, None)
+        return loops(names[1:], out.shape[1:], body, simd=False)
 
     return builder.kernel(buffer, code, 4 * size)
 

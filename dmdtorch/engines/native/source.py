@@ -22,6 +22,12 @@ class _Group:
     rows: int | None
     kernels: list[Kernel] = field(default_factory=list)
 
+    @property
+    def tile(self) -> int:
+        """The rows each kernel does in turn: enough to overlap, few enough to stay in cache."""
+        widest = max(buffer.width for kernel in self.kernels for buffer in kernel.writes)
+        return max(1, min(self.rows or 1, 16, 256 // widest))
+
 
 def _fuse(kernels: list[Kernel]) -> list[_Group]:
     """Put each kernel in the earliest loop that comes after all it reads of other rows."""
@@ -39,23 +45,26 @@ def _fuse(kernels: list[Kernel]) -> list[_Group]:
     return groups
 
 
-def _macro(buffer: Buffer, stride: int) -> str:
-    return f"#define {buffer.name}(row, offset) {buffer.name}_[(row) * {stride} + (offset)]"
+def _macro(buffer: Buffer, row: str = "(row)") -> str:
+    return f"#define {buffer.name}(row, offset) {buffer.name}_[{row} * {buffer.width} + (offset)]"
 
 
-def _on_stack(buffer: Buffer, size: int) -> str:
-    return f"alignas(64) {ctype(buffer.dtype)} {buffer.name}_[{size}];"
+def _on_stack(buffer: Buffer, rows: int) -> str:
+    return f"alignas(64) {ctype(buffer.dtype)} {buffer.name}_[{rows * buffer.width}];"
 
 
 def _loop(group: _Group, local: list[Buffer]) -> str:
-    body = "\n".join(
-        [*(_on_stack(b, b.width) for b in local), *(f"{{\n{k.code}\n}}" for k in group.kernels)]
-    )
     if group.rows is None:
-        return body
-    parallel = group.rows > 1 and sum(kernel.work for kernel in group.kernels) >= _PARALLEL_WORK
-    pragma = "#pragma omp parallel for num_threads(threads)\n" if parallel else ""
-    return f"{pragma}for (int64 {ROW} = 0; {ROW} < {group.rows}; ++{ROW}) {{\n{body}\n}}"
+        return group.kernels[0].code
+    rows, tile = group.rows, group.tile
+    last = f"first + {tile}" if rows % tile == 0 else f"smaller(first + {tile}, {rows}LL)"
+    each_row = f"for (int64 {ROW} = first; {ROW} < {last}; ++{ROW})"
+    body = [_on_stack(buffer, tile) for buffer in local]
+    body += [f"{each_row} {{\n{kernel.code}\n}}" for kernel in group.kernels]
+    header = f"for (int64 first = 0; first < {rows}; first += {tile}) {{"
+    if rows > tile and sum(kernel.work for kernel in group.kernels) >= _PARALLEL_WORK:
+        header = f"#pragma omp parallel for num_threads(threads)\n{header}"
+    return "\n".join([header, *body, "}"])
 
 
 def write(builder: Builder, slots: int) -> tuple[str, list[Tensor]]:
@@ -74,15 +83,20 @@ def write(builder: Builder, slots: int) -> tuple[str, list[Tensor]]:
     for buffer in (buffer for buffer in builder.buffers if buffer.name in named):
         free = buffer.slot is None and buffer.tensor is None
         size = buffer.rows * buffer.width
-        if free and len(users[buffer]) == 1 and buffer.width <= min(_SMALL, room):
+        home = min(users.get(buffer, [0]))
+        if (
+            free
+            and len(users[buffer]) == 1
+            and (held := groups[home].tile * buffer.width) <= min(_SMALL, room)
+        ):
             # Used in one loop only, so each row needs it just briefly: it never reaches memory.
-            local[min(users[buffer])].append(buffer)
-            head.append(_macro(buffer, 0))
-            room -= buffer.width
+            local[home].append(buffer)
+            head.append(_macro(buffer, "((row) - first)"))
+            room -= held
             continue
-        head.append(_macro(buffer, buffer.width))
+        head.append(_macro(buffer))
         if free and size <= min(_SMALL, room):
-            head.append(_on_stack(buffer, size))
+            head.append(_on_stack(buffer, buffer.rows))
             room -= size
             continue
         slot = buffer.slot

@@ -25,7 +25,7 @@ class CompileError(DmdError):
 
 
 class _MutationError(Exception):
-    """The function writes to a tensor."""
+    """The function writes to a tensor in a way that the recorder cannot follow."""
 
 
 @dataclass(eq=False)
@@ -101,6 +101,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.nodes = WeakTensorKeyDictionary()
         self.calls: list[Call] = []
+        self._aliased: set[Node] = set()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -115,13 +116,11 @@ class _Recorder(TorchDispatchMode):
         call = Call(func, *tree_map_only(Tensor, self.node, (args, kwargs)))
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise CompileError(f"it draws random numbers ({call.name})")
-        if call.name in _RESHAPE_IN_PLACE:
-            call.op = getattr(getattr(aten, call.name[:-1]), func._overloadname)
-        elif func._schema.is_mutable:
-            raise _MutationError
+        if func._schema.is_mutable:
+            call.op = self._plain_form(call)
         if not call.inputs or call.name in _FACTORIES:
             return func(*args, **kwargs)
-        _refuse_dynamic(call)
+        _refuse_dynamic(call, args[0])
         rewrite = decomposition_table.get(func) if call.name in _DECOMPOSED else _REWRITES.get(func)
         if rewrite is not None:
             with self:
@@ -132,10 +131,24 @@ class _Recorder(TorchDispatchMode):
                 self.nodes[tensor] = Node(tuple(tensor.shape), tensor.dtype, call, index)
                 call.outputs.append(self.nodes[tensor])
         self.calls.append(call)
+        if func.is_view or (func._schema.is_mutable and call.args[0] in self._aliased):
+            self._aliased.update([call.args[0], *call.outputs])
         return result
 
+    def _plain_form(self, call: Call) -> Any:
+        """The out-of-place twin of an operator, if nothing but its target can see the write."""
+        target = call.args[0] if call.args else None
+        twin = getattr(getattr(aten, call.name[:-1], None), call.op._overloadname, None)
+        if isinstance(target, Node) and call.name.endswith("_") and twin is not None:
+            alone = target.call is not None and target not in self._aliased
+            same_kind = all(node.dtype == target.dtype for node in call.inputs)
+            pointwise = torch.Tag.pointwise in twin.tags and alone and same_kind
+            if pointwise or call.name in _RESHAPE_IN_PLACE:
+                return twin
+        raise _MutationError
 
-def _refuse_dynamic(call: Call) -> None:
+
+def _refuse_dynamic(call: Call, first: Any) -> None:
     if call.name == "index":
         dynamic = any(isinstance(i, Node) and i.dtype == torch.bool for i in call.args[1])
     else:
@@ -143,7 +156,10 @@ def _refuse_dynamic(call: Call) -> None:
         dynamic = bool(tags & set(call.op.tags))
     if dynamic:
         raise CompileError(f"Python or a shape depends on a tensor's values ({call.name})")
-    if call.name.startswith("as_strided"):
+    # Compiled tensors are all contiguous, each in storage of its own.
+    if call.name.startswith("as_strided") and not (
+        first.is_contiguous() and first.nbytes == first.untyped_storage().nbytes()
+    ):
         raise CompileError("it depends on a tensor's memory layout (as_strided)")
 
 

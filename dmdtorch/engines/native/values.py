@@ -90,13 +90,15 @@ class Value:
     constant: Tensor | None = None
 
 
-def loops(names: Sequence[str], sizes: Sequence[int], body: str, clause: str | None = "") -> str:
-    """Nested loops round `body`. The innermost is vectorised with `clause`, unless that is None."""
+def loops(
+    names: Sequence[str], sizes: Sequence[int], body: str, *, simd: bool = True, clause: str = ""
+) -> str:
+    """Nested loops round `body`. With `simd`, the innermost is vectorised if it is long enough."""
     for name, size in reversed(list(zip(names, sizes, strict=True))):
         if size > 1:
-            pragma = f"#pragma omp simd {clause}\n" if clause is not None and size >= LANES else ""
+            pragma = f"#pragma omp simd {clause}\n" if simd and size >= LANES // 2 else ""
             body = f"{pragma}for (int64 {name} = 0; {name} < {size}; ++{name}) {{\n{body}\n}}"
-            clause = None
+            simd = False
     return body
 
 
