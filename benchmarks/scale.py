@@ -1,0 +1,117 @@
+"""Growth with agents and rounds, and two ranks against one. Each size gets a process of its own."""
+
+import json
+import os
+import resource
+import socket
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import dmdtorch as dmd
+from benchmarks import rounds, timing, workloads
+from dmdtorch.engines.distributed import process_group
+
+
+def _peak_gb() -> float:
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
+
+
+def _agents(agents: int) -> dict[str, float]:
+    """Set-up is the graph, its checks, the game's checks and the first state."""
+    idle, started = _peak_gb(), time.perf_counter()
+    run = rounds.session(workloads.crowd(agents), "compiled")
+    set_up = time.perf_counter() - started
+    rounds.play(run, 24)
+    each = statistics.median(rounds.per_round(run, 8) for _ in range(5))
+    run.measure()
+    return {"set-up": set_up, "round": each, "peak": _peak_gb(), "idle": idle}
+
+
+def _rounds(steps: int) -> dict[str, float]:
+    work = workloads.power_allocation()
+    dmd.train(work.game, work.network, steps=100_000)
+    taken = timing.seconds(lambda: dmd.train(work.game, work.network, steps=steps))
+    return {"seconds": taken, "peak": _peak_gb()}
+
+
+def _rank(agents: int) -> dict[str, float]:
+    with process_group() as ranks:
+        run = rounds.session(workloads.crowd(agents), "distributed", ranks)
+        rounds.play(run, 4)
+        return {"round": statistics.median(rounds.per_round(run, 8) for _ in range(3))}
+
+
+def _apart(task: str, size: int, ranks: int = 0) -> Any:
+    """Run a task in a new process, or in `ranks` single-threaded ones on loopback."""
+    command = [sys.executable, "-m", "benchmarks.scale", task, str(size)]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    group |= {"WORLD_SIZE": str(ranks), "OMP_NUM_THREADS": "1"}
+    extras = [group | {"RANK": str(rank)} for rank in range(ranks)] or [{}]
+    processes = [
+        subprocess.Popen(command, env=os.environ | extra, stdout=subprocess.PIPE)
+        for extra in extras
+    ]
+    outputs = [process.communicate()[0] for process in processes]
+    return json.loads(outputs[0].splitlines()[-1])
+
+
+def _by_agents() -> Iterator[list[str]]:
+    for agents in (10_000, 100_000, 1_000_000):
+        found = _apart("agents", agents)
+        each = f"{found['round'] / agents / 2 * 1e9:.0f} ns"
+        memory = [
+            f"{found['peak']:.2f} GB",
+            f"{(found['peak'] - found['idle']) * 1e6 / agents / 2:.2f} kB",
+        ]
+        yield [
+            f"{agents:,}",
+            timing.duration(found["set-up"]),
+            timing.duration(found["round"]),
+            each,
+            *memory,
+        ]
+
+
+def _by_rounds() -> Iterator[list[str]]:
+    for steps in (10**6, 10**7, 10**8):
+        found = _apart("rounds", steps)
+        yield [f"{steps:,}", timing.duration(found["seconds"]), f"{found['peak']:.2f} GB"]
+
+
+def main() -> None:
+    header = [
+        "agents a side",
+        "set-up",
+        "per round",
+        "per agent",
+        "peak memory",
+        "per agent, above idle",
+    ]
+    timing.table("Growth with agents", header, _by_agents())
+    timing.table("Growth with rounds", ["rounds", "time", "peak memory"], _by_rounds())
+    contenders = {str(n): lambda n=n: _apart("rank", 100_000, n)["round"] for n in (1, 2)}
+    times = timing.interleaved(contenders, 3)
+    row = [
+        timing.duration(times["1"]),
+        timing.duration(times["2"]),
+        f"{timing.ratio(times, '1', '2'):.2f}×",
+    ]
+    timing.table("Two ranks, 100,000 a side", ["one process", "two ranks", "speed"], [row])
+
+
+if __name__ == "__main__":
+    print(
+        json.dumps(
+            {"agents": _agents, "rounds": _rounds, "rank": _rank}[sys.argv[1]](int(sys.argv[2]))
+        )
+    )
