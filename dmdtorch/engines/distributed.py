@@ -9,6 +9,7 @@ import functools
 import math
 import os
 import pickle
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ from dmdtorch.ranks import ALONE, PeerError, Ranks, first_line
 _DEFAULT_TIMEOUT = "300"
 # Ranks that end a run in step leave within moments of each other.
 _PARTING_SECONDS = 5.0
+_STORE_SECONDS = 10.0
 
 
 def launched_size() -> int:
@@ -126,14 +128,22 @@ def _part(store: "dist.Store", ranks: Ranks, seconds: float) -> None:
 
 def _first_failure(store: "dist.Store", ranks: Ranks, error: Exception) -> DmdError | None:
     """Post this rank's failure, and return the group's first. None if a rank just vanished."""
-    with contextlib.suppress(RuntimeError):
-        if not isinstance(error, DmdError):
-            error = DmdError(f"rank {ranks.rank} failed: {user_code.describe(error)}")
-        if not isinstance(error, PeerError):
-            store.compare_set("failure", "", pickle.dumps(error).hex())
-        if store.check(["failure"]):
-            return pickle.loads(bytes.fromhex(store.get("failure").decode()))
-    return None
+    if not isinstance(error, DmdError):
+        error = DmdError(f"rank {ranks.rank} failed: {user_code.describe(error)}")
+    found: list[DmdError] = []
+
+    def ask() -> None:
+        with contextlib.suppress(RuntimeError):
+            if not isinstance(error, PeerError):
+                store.compare_set("failure", "", pickle.dumps(error).hex())
+            if store.check(["failure"]):
+                found.append(pickle.loads(bytes.fromhex(store.get("failure").decode())))
+
+    # A call to a store whose host has vanished ignores every timeout.
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
+    asking.join(_STORE_SECONDS)
+    return found[0] if found else None
 
 
 def _hang_up(error: BaseException | None) -> None:
