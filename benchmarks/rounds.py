@@ -79,7 +79,7 @@ def measure(work: Workload) -> timing.Times:
     contenders = {name: lambda run=run: per_round(run, work.rounds) for name, run in runs.items()}
     for name, loop in _loops(work, work.rounds).items():
         loop()
-        contenders[name] = lambda loop=loop: timing.seconds(loop) / work.rounds  # type: ignore[misc]
+        contenders[name] = lambda loop=loop: timing.seconds(loop) / work.rounds
     return timing.interleaved(contenders, _REPEATS) | {"cold": builds[:1], "cached": builds[1:]}
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from dmdtorch.algorithms.base import Agreement
 from dmdtorch.draws import Draws
 from dmdtorch.games.match import Match
+from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication
 
 # step × curvature that a lone agent tolerates; optimistic steps are stable below 1/2.
@@ -26,33 +27,41 @@ _POWER_ITERATIONS = 20
 _MOST_PROBES = 400
 
 
+def _near_centre(geometry: Geometry) -> Tensor:
+    """A point a little off the centre, which is where a norm or an absolute value has its kink."""
+    direction = Draws.seeded(1).fold(torch.arange(geometry.size)).normal(torch.float64)
+    return geometry.start().lerp(geometry.linear_minimizer(direction.view(geometry.shape)), 0.1)
+
+
 def _curvature(match: Match, team: int) -> tuple[float, float]:
-    """A team's curvature and heterogeneity, in coordinates where each block has extent 1."""
+    """A team's curvature and heterogeneity, in coordinates where each block has extent 1.
+
+    Each agent runs a power iteration on its own Hessian, through differences of gradients. Its
+    vectors are rows that hold an x and a y side by side.
+    """
     sets, like, agents = match.sets, match.like, len(match.rows[team])
     sizes = [geometry.size for geometry in sets]
-    extents = [geometry.extent().to(like) for geometry in sets]
-    centres = [geometry.start().to(like) for geometry in sets]
+    extent = torch.cat([geometry.extent().flatten() for geometry in sets]).to(like)
+    base = torch.cat([_near_centre(geometry).flatten() for geometry in sets]).to(like)
 
-    def parts(flat: Tensor) -> list[Tensor]:
-        return [
-            p.reshape(agents, *g.shape) for p, g in zip(flat.split(sizes, 1), sets, strict=True)
-        ]
+    def parts(rows: Tensor) -> list[tuple[Geometry, Tensor]]:
+        pairs = zip(sets, rows.split(sizes, 1), strict=True)
+        return [(geometry, part.reshape(agents, *geometry.shape)) for geometry, part in pairs]
 
-    def tangent(flat: Tensor) -> Tensor:
-        return torch.cat(
-            [g.tangent(p).flatten(1) for p, g in zip(parts(flat), sets, strict=True)], 1
-        )
+    def tangent(rows: Tensor) -> Tensor:
+        return torch.cat([geometry.tangent(part).flatten(1) for geometry, part in parts(rows)], 1)
 
     def field(offset: Tensor) -> Tensor:
-        moves = zip(sets, centres, extents, parts(offset), strict=True)
-        slopes = match.agent_gradients(team, *(g.project(c + e * move) for g, c, e, move in moves))
+        x, y = (geometry.project(part) for geometry, part in parts(base + extent * offset))
+        slopes = torch.cat([slope.flatten(1) for slope in match.agent_gradients(team, x, y)], 1)
         # A cost that is not finite here fails in the run, which can say where.
-        return torch.cat(
-            [(e * g).flatten(1) for e, g in zip(extents, slopes, strict=True)], 1
-        ).nan_to_num(0, 0, 0)
+        return (extent * slopes).nan_to_num(0, 0, 0)
+
+    def most(values: Tensor) -> float:
+        return float(match.ranks.max(torch.cat([values.flatten(), like.new_zeros(1)]).max()))
 
     def largest(rows: Tensor) -> float:
-        return float(match.ranks.max(torch.cat([rows.norm(dim=1), like.new_zeros(1)]).max()))
+        return most(rows.norm(dim=1))
 
     def size(rows: Tensor) -> float:
         return float(match.ranks.sum(rows.square().sum()).sqrt())
@@ -61,10 +70,7 @@ def _curvature(match: Match, team: int) -> tuple[float, float]:
     bent = tangent(probe.expand(agents, -1))
     gradient = field(0 * bent)
     # Working in units of the gradient keeps every square below in range.
-    unit = (
-        float(match.ranks.max(torch.cat([gradient.abs().flatten(), like.new_zeros(1)]).max()))
-        or 1.0
-    )
+    unit = most(gradient.abs()) or 1.0
     nudge = torch.finfo(like.dtype).eps ** 0.25
     first = None
     for _ in range(_POWER_ITERATIONS):

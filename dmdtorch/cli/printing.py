@@ -27,7 +27,7 @@ def _action(point: Tensor, names: Sequence[str] | None) -> str:
     parts = [f"{_printable(names[i]) if names else f'[{i}]'} {values[i]:.4f}" for i in shown]
     if len(shown) < len(values):
         parts.append(f"({len(values) - len(shown)} smaller)")
-    return (", " if sum(map(len, parts)) < 100 else "\n" + " " * 9).join(parts)
+    return (", " if sum(map(len, parts)) < 160 else "\n" + " " * 9).join(parts)
 
 
 def short_path(path: Path) -> str:

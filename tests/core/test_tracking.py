@@ -105,6 +105,13 @@ def test_blocks_of_very_different_size():
     assert result.x.tolist() == pytest.approx([450, 4.5e-4], rel=1e-6)
 
 
+def test_a_kink_at_the_start_does_not_shrink_the_step():
+    game = dmd.Game(
+        lambda x, y: x.norm() + (x - 1).square().sum(), dmd.Ball([0, 0], 3), dmd.Simplex(1)
+    )
+    assert dmd.solve(game, steps=1000).x.tolist() == pytest.approx([1 - 8**-0.5] * 2)
+
+
 def test_entropy_geometry():
     result = dmd.solve(dmd.games.matrix([[1, 2], [3, 1]], maximize=False), geometry="entropy")
     assert result.x.tolist() == pytest.approx([2 / 3, 1 / 3])
@@ -118,7 +125,7 @@ def test_it_recovers_from_a_step_100_times_too_large():
 
 
 @pytest.mark.parametrize(("part", "agents"), [("optimism", 1), ("tracking", 10), ("restarts", 10)])
-def test_each_part_is_needed(part, agents):
+def test_each_part_speeds_it_up(part, agents):
     """Optimism matters at long steps, which a lone agent takes and a ring of unlike ones cannot."""
     game, network = dmd.games.matrix(PRIVATE[:agents]), dmd.Network.ring(agents)
     whole = dmd.solve(game, network)
