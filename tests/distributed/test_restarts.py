@@ -80,7 +80,7 @@ def test_torchrun_restarts_from_the_last_checkpoint(launcher, tmp_path, victim, 
     trap = f"SIGKILL self {victim} 200"
     launch = launcher.start(torchrun, *arguments, *where, TRIPWIRE=trap, **LOOPBACK).wait()
     assert launch.status == 0, launch.err
-    assert "exitcode: -9" in launch.err
     (folder,) = tmp_path.glob(pattern)
+    assert len(list(folder.glob("events.*"))) == 2, "each attempt leaves an event file"
     launcher.values(2, command, *RUN, *arguments, "hydra.run.dir=unbroken")
     folders.assert_identical(folder, tmp_path / "unbroken")
