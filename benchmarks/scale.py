@@ -2,13 +2,13 @@
 
 import json
 import os
-import resource
 import socket
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import dmdtorch as dmd
@@ -17,11 +17,9 @@ from dmdtorch.engines.distributed import process_group
 
 
 def _peak_gb() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e9
-    )
+    """From Linux's /proc, since getrusage starts from the parent's peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e9
 
 
 def _agents(agents: int) -> dict[str, float]:

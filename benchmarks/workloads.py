@@ -40,7 +40,7 @@ def power_allocation() -> Workload:
     network = dmd.Network.ring(6)
     arrays = {"signal": 8 * np.eye(3)[[0, 1, 2, 0, 1, 2]], "jammed": np.eye(3)[[0, 0, 1, 1, 2, 2]]}
     arrays |= {"noise": np.arange(1.0, 7)} | _dense(network)
-    return Workload("power allocation, 6+6", dmd.games.power_alloc(), network, 2000, arrays)
+    return Workload("power allocation, 6+6", dmd.games.power_alloc(), network, 10_000, arrays)
 
 
 def interdiction() -> Workload:
@@ -50,7 +50,7 @@ def interdiction() -> Workload:
         row[path] = 1
     p, q = (np.asarray(split.data) for split in game.splits)
     arrays = {"incidence": incidence, "p": p, "q": q} | _dense(network)
-    return Workload("interdiction, 10+10", game, network, 2000, arrays)
+    return Workload("interdiction, 10+10", game, network, 10_000, arrays)
 
 
 def crowd(agents: int = 100_000) -> Workload:

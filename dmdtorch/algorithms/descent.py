@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from dmdtorch.algorithms.base import Algorithm, Ground
 from dmdtorch.graphs.communication import Inbox, State
 from dmdtorch.graphs.links import column
+from dmdtorch.precision import wide
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,9 @@ class Descent(Algorithm):
     """
 
     def start(self, estimate: Tensor) -> State:
-        weight = column(estimate.new_zeros(len(estimate)), estimate)
-        return {"estimate": estimate, "weighted_sum": torch.zeros_like(estimate), "weight": weight}
+        total = wide(estimate).zero_()
+        weight = column(total.new_zeros(len(total)), total)
+        return {"estimate": estimate, "weighted_sum": total, "weight": weight}
 
     def update(
         self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, ground: Ground
@@ -40,7 +41,7 @@ class Descent(Algorithm):
     def average(self, state: State) -> Tensor:
         if not state["weight"].all():
             return state["estimate"]
-        return state["weighted_sum"] / state["weight"]
+        return (state["weighted_sum"] / state["weight"]).to(state["estimate"].dtype)
 
 
 def _add_scaled(total: Tensor, factor: float | Tensor, term: Tensor) -> Tensor:

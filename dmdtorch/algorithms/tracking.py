@@ -13,6 +13,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.games.match import Match
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.links import column
+from dmdtorch.precision import wide
 
 _SHAKY = 4.0
 _STRAIGHT = 4.0
@@ -68,7 +69,7 @@ class Tracking(Algorithm):
         def scalar(value: float) -> Tensor:
             return column(estimate.new_full((len(estimate),), value), estimate)
 
-        state = {"estimate": estimate, "average": estimate.clone(), "gain": scalar(1)}
+        state = {"estimate": estimate, "average": wide(estimate), "gain": scalar(1)}
         state |= {"age": scalar(0), "epoch": scalar(self.epoch)}
         if self.optimism:
             state |= {"gradient": torch.zeros_like(estimate), "started": scalar(0)}
@@ -104,7 +105,7 @@ class Tracking(Algorithm):
         average = state["average"] + (moved - state["average"]) / age
         estimate = moved
         if self.restarts:
-            estimate = inbox.if_awake(torch.where(ends, average, moved), moved)
+            estimate = inbox.if_awake(torch.where(ends, average.to(moved.dtype), moved), moved)
         new |= {"estimate": estimate, "average": average, "gain": gain}
         new["age"] = torch.where(ends, 0, age)
         new["epoch"] = torch.where(ends, self.growth * state["epoch"], state["epoch"])
@@ -113,7 +114,7 @@ class Tracking(Algorithm):
         return new
 
     def average(self, state: State) -> Tensor:
-        return state["average"]
+        return state["average"].to(state["estimate"].dtype)
 
     def extra_messages(self, size: int, exchanges: int) -> tuple[int, int]:
         if self.tracking:

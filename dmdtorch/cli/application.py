@@ -116,6 +116,10 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
         os.environ["HYDRA_FULL_ERROR"] = asked
         try:
             task(config)
+        except BrokenPipeError:
+            # The reader, such as `head`, has seen enough. Python's last flush would fail again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(141)
         except Exception as error:
             if asked == "1":
                 raise

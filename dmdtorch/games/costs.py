@@ -145,8 +145,13 @@ def _as_floats(data: Data, like: Tensor) -> Data:
     return map_data(lambda leaf: leaf.to(like), data)
 
 
-def place(game: Game, team: int, rows: range, x: Tensor, y: Tensor) -> Costs:
-    """The fastest form of a team's objectives that works at the example point (x, y)."""
+def place(
+    game: Game, team: int, rows: range, x: Tensor, y: Tensor, copies: dict[int, Objective]
+) -> Costs:
+    """The fastest form of a team's objectives that works at the example point (x, y).
+
+    `copies` remembers the private copy of a module, so that both teams use one.
+    """
     if not rows:
         return Costs()
     who = f"team {team + 1}'s objective"
@@ -164,7 +169,9 @@ def place(game: Game, team: int, rows: range, x: Tensor, y: Tensor) -> Costs:
             return Looped(functions, arguments, "it is one function for each agent", points)
         function, arguments = together[0], [together[1], *arguments]
     else:
-        function = adapters.frozen(objective, x)
+        if id(objective) not in copies:
+            copies[id(objective)] = adapters.frozen(objective, x)
+        function = copies[id(objective)]
 
     try:
         function = adapters.scalar(function, (x, y, *_row(arguments, 0)), who)

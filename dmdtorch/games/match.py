@@ -10,7 +10,7 @@ from dmdtorch import arguments
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
 from dmdtorch.games import costs
-from dmdtorch.games.game import Game
+from dmdtorch.games.game import Game, Objective
 from dmdtorch.geometry import Geometry
 from dmdtorch.geometry.simplex import MIRRORS
 from dmdtorch.ranks import ALONE, Ranks
@@ -87,10 +87,11 @@ class Match:
             start.reshape(-1, *geometry.shape)[0].to(self.like)
             for start, geometry in zip(self.game.starts, self.sets, strict=True)
         )
-        first = costs.place(self.game, 0, self.rows[0], x, y)
+        copies: dict[int, Objective] = {}
+        first = costs.place(self.game, 0, self.rows[0], x, y, copies)
         if self.shares_split:
             return [first, first]
-        return [first, costs.place(self.game, 1, self.rows[1], x, y)]
+        return [first, costs.place(self.game, 1, self.rows[1], x, y, copies)]
 
     @property
     def shares_split(self) -> bool:

@@ -1,5 +1,6 @@
 """Mixed strategies and budgets."""
 
+import functools
 import math
 
 import torch
@@ -9,6 +10,12 @@ from dmdtorch import arguments
 from dmdtorch.geometry.base import Geometry
 
 MIRRORS = ("entropy", "euclidean")
+
+
+@functools.cache
+def _floors(dtype: torch.dtype) -> tuple[float, float]:
+    floor = torch.finfo(dtype).tiny ** (1 / 3)
+    return floor, 2 * math.log(floor)
 
 
 def _threshold(point: Tensor, total: float) -> Tensor:
@@ -62,9 +69,9 @@ class Simplex(Geometry):
             return super().step(point, gradient, lr)
         # The exponent is at most 0, so nothing overflows. The two floors, far below rounding,
         # keep each product a normal number: a coordinate can always grow back.
-        floor = torch.finfo(point.dtype).tiny ** (1 / 3)
+        floor, least_exponent = _floors(point.dtype)
         exponent = (gradient.amin(-1, keepdim=True) - gradient) * lr
-        growth = exponent.clamp_min_(2 * math.log(floor)).exp_()
+        growth = exponent.clamp_min_(least_exponent).exp_()
         weights = point.clamp_min(floor * self.total) * growth
         mass = weights.sum(-1, keepdim=True)
         return weights.div_(mass if self.total == 1 else mass / self.total)

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from dmdtorch.games.match import Match
 from dmdtorch.metrics import hindsight
+from dmdtorch.metrics.gap import linear_gain
+from dmdtorch.precision import wide
 
 _MOST_ROUNDS = 50_000
 _MOST_NUMBERS = 2**22
@@ -43,6 +45,7 @@ class Regret:
 
     Attributes:
         sums: Σf, Σ⟨g, x⟩ and Σg over the rounds folded in so far, g being the gradient of f.
+            For a bilinear f, Σf and Σu, which say the same and need no gradient.
         rounds: how many rounds `sums` covers.
         history: what the agents heard, in pieces of [rounds, agents, …]; None if it is not kept.
     """
@@ -50,33 +53,40 @@ class Regret:
     def __init__(self, match: Match, team: int, tracked: int, cap: int) -> None:
         self.match, self.team, self.tracked, self.cap = match, team, tracked, cap
         self.geometry, self.linear = match.sets[team], match.linear[team]
-        zeros = match.like.new_zeros
+        self._bilinear = all(match.linear)
+        shapes: dict[str, tuple[int, ...]] = {
+            "cost": (),
+            "tangent": (),
+            "slope": self.geometry.shape,
+        }
+        if self._bilinear:
+            shapes = {"cost": (), "heard": match.sets[1 - team].shape}
         self.sums = {
-            "cost": zeros(tracked),
-            "tangent": zeros(tracked),
-            "slope": zeros(tracked, *self.geometry.shape),
+            name: wide(match.like.new_zeros(tracked, *shape)) for name, shape in shapes.items()
         }
         self.rounds = 0
         self.history: list[Tensor] | None = None if self.linear or not cap else []
         self._pending: list[tuple[Tensor, Tensor]] = []
         self._best: Tensor | None = None
 
-    def _costs(self, own: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
-        """f and its gradient at [rounds, agents, …] points."""
+    def _costs(self, own: Tensor, heard: Tensor, slopes: bool = True) -> list[Tensor]:
+        """f, and if asked its gradient, at [rounds, agents, …] points."""
         pair = [own.flatten(0, 1), heard.flatten(0, 1)]
         x, y = pair[::-1] if self.team else pair
-        values, slopes = self.match.mean(x, y, team=self.team, wrt=[self.team])
-        values, slopes = values.view(own.shape[:2]), slopes.reshape(own.shape)
-        return (values, slopes) if self.match.signs[self.team] > 0 else (-values, -slopes)
+        found = self.match.mean(x, y, team=self.team, wrt=[self.team] if slopes else [])
+        signed = found if self.match.signs[self.team] > 0 else [-part for part in found]
+        return [part.unflatten(0, own.shape[:2]) for part in signed]
 
     def folded(self, sums: dict[str, Tensor], own: Tensor, heard: Tensor) -> dict[str, Tensor]:
         """`sums` with these rounds added. It is pure, so a compiled round can do it as it goes."""
-        values, slopes = self._costs(own, heard)
-        return {
-            "cost": sums["cost"] if self.history is None else sums["cost"] + values.sum(0),
-            "tangent": sums["tangent"] + self.geometry.inner(slopes, own).sum(0),
-            "slope": sums["slope"] + slopes.sum(0),
-        }
+        if self._bilinear:
+            terms = {"cost": self._costs(own, heard, slopes=False)[0], "heard": heard}
+        else:
+            values, slopes = self._costs(own, heard)
+            terms = {"tangent": self.geometry.inner(slopes, own), "slope": slopes}
+            if self.history is not None:
+                terms["cost"] = values
+        return sums | {name: sums[name] + term.sum(0) for name, term in terms.items()}
 
     def accept(self, sums: dict[str, Tensor], rounds: int, heard: Tensor | None) -> None:
         """Take over sums that cover `rounds` more rounds, in which the agents heard `heard`."""
@@ -106,9 +116,14 @@ class Regret:
 
     def bound(self) -> Tensor:
         """An upper bound on the average regret; the average regret itself if f is linear."""
-        slope = self.sums["slope"]
-        best = self.geometry.inner(slope, self.geometry.linear_minimizer(slope))
-        return (self.sums["tangent"] - best) / max(self.rounds, 1)
+        means = {name: total / max(self.rounds, 1) for name, total in self.sums.items()}
+        if not self._bilinear:
+            best = self.geometry.linear_minimizer(means["slope"])
+            return means["tangent"] - self.geometry.inner(means["slope"], best)
+        heard = means["heard"].to(self.match.like)
+        anywhere = self.geometry.start().to(heard).expand(self.tracked, *self.geometry.shape)
+        values, slopes = self._costs(anywhere[None], heard[None])
+        return means["cost"] - values[0] + linear_gain(self.geometry, anywhere, slopes[0])
 
     def average(self, guess: Tensor, *, thorough: bool) -> tuple[Tensor, bool]:
         """R_i(T)/T, and whether it is exact rather than an upper bound."""
@@ -145,7 +160,7 @@ class Regret:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         like = self.match.like
-        self.sums = {name: tensor.to(like) for name, tensor in state["sums"].items()}
+        self.sums = {name: tensor.to(self.sums[name]) for name, tensor in state["sums"].items()}
         self.rounds = state["rounds"]
         self.history = state["history"] and [piece.to(like) for piece in state["history"]]
         self._pending = [(own.to(like), heard.to(like)) for own, heard in state["pending"]]

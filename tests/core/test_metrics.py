@@ -138,3 +138,10 @@ def test_a_failed_reference_is_an_error():
         equilibrium(dmd.games.power_alloc(), steps=2)
     with pytest.raises(NumericalError, match="reference solve failed"):
         equilibrium(dmd.Game(lambda x, y: (x - 2).log().sum() * y[0], dmd.Box(0, 1), dmd.Box(0, 1)))
+
+
+def test_long_float32_runs_keep_their_averages_and_regret():
+    game = dmd.games.matrix([[3.0, 1.0], [4.0, 2.0]])
+    single, double = (dmd.train(game, steps=2_000_000, dtype=d) for d in ("float32", "float64"))
+    assert single.estimates["x_avg"].sum().item() == pytest.approx(1, abs=1e-6)
+    torch.testing.assert_close(single.average_regret, double.average_regret, atol=1e-6, rtol=0)

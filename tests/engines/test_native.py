@@ -160,6 +160,17 @@ def test_the_state_is_carried_and_the_input_left_alone():
     assert state[0] == 55
 
 
+def test_a_repeated_product_is_computed_once():
+    def source(step):
+        return Loop(step, [torch.ones(9, 9)], [torch.tensor(0)]).source
+
+    def once(a, k):
+        product = a @ a
+        return [product + product]
+
+    assert source(lambda a, k: [a @ a + a[None].flatten(0, 1) @ a[:]]) == source(once)
+
+
 def test_other_numbers_share_the_source():
     def source(scale, table):
         return Loop(lambda a, k: [scale * a + table], [torch.ones(3)], [torch.tensor(0)]).source

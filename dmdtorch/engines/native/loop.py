@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dmdtorch.engines.native import source, toolchain
 from dmdtorch.engines.native.lower import lower
+from dmdtorch.engines.native.simplify import simplified
 from dmdtorch.engines.native.trace import CompileError, trace
 
 _CALL_BACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)
@@ -36,7 +37,7 @@ class Loop:
         toolchain.compiler()
         if any(tensor.device.type != "cpu" for tensor in carried):
             raise CompileError("it runs on the CPU only")
-        traced = trace(step, [*carried, *scanned])
+        traced = simplified(trace(step, [*carried, *scanned]))
         self._kinds = [(tuple(out.shape), out.dtype) for out in traced.outputs]
         self._scanned = [(tuple(t.shape), t.dtype) for t in scanned]
         count = self._count = len(carried)

@@ -3,6 +3,7 @@
 Whatever does not depend on the function's inputs is computed once, here, and becomes a constant.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,6 +37,10 @@ class Node:
     dtype: torch.dtype
     call: "Call | None" = None
     index: int = 0
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 @dataclass(eq=False)
@@ -171,17 +176,11 @@ def _record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor])
         recorder.nodes[tensor] = node
     with recorder:
         outputs = [recorder.node(tensor) for tensor in function(*inputs)]
-    needed = {node.call for node in outputs if isinstance(node, Node)}
-    # A call with no output is a check, such as that a matrix could be factorised.
-    needed.update(call for call in recorder.calls if not call.outputs)
-    for call in reversed(recorder.calls):
-        if call in needed:
-            needed.update(node.call for node in call.inputs)
-    return Trace(sources, [call for call in recorder.calls if call in needed], outputs)
+    return Trace(sources, recorder.calls, outputs)
 
 
 def trace(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Trace:
-    """Run `function` once and return the calls that its outputs depend on."""
+    """Run `function` once and return the calls that depend on its inputs."""
     try:
         try:
             return _record(function, inputs)
