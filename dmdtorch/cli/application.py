@@ -10,7 +10,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 import psutil
@@ -112,6 +112,12 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
         sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     asked = os.environ.get("HYDRA_FULL_ERROR", "0")
 
+    def fail(error: Exception) -> NoReturn:
+        if asked == "1":
+            raise error
+        complain(error)
+        sys.exit(1)
+
     def job(config: DictConfig) -> None:
         os.environ["HYDRA_FULL_ERROR"] = asked
         try:
@@ -120,11 +126,8 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
             # The reader, such as `head`, has seen enough. Python's last flush would fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(141)
-        except Exception as error:
-            if asked == "1":
-                raise
-            complain(error)
-            sys.exit(1)
+        except Exception as error:  # Hydra would print a line of its own first.
+            fail(error)
         finally:
             os.environ["HYDRA_FULL_ERROR"] = "1"
 
@@ -137,9 +140,6 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
         print("stopped.", file=sys.stderr)
         sys.exit(130)
     except Exception as error:
-        if asked == "1":
-            raise
-        complain(error)
-        sys.exit(1)
+        fail(error)
     finally:
         os.environ["HYDRA_FULL_ERROR"] = asked

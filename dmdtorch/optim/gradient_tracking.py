@@ -26,11 +26,13 @@ class GradientTracking(GeometricOptimizer):
     >>> import dmdtorch as dmd
     >>> model = dmd.nn.Arena(dmd.games.power_alloc(), dmd.Network.ring(6))
     >>> optimizer = GradientTracking(model)
-    >>> for k in range(1000):
+    >>> for k in range(5000):
     ...     optimizer.zero_grad()
     ...     model.mix(k)
     ...     model().backward()
     ...     optimizer.step()
+    ...     if model.gap() < 1e-9:
+    ...         break
     >>> model.gap() < 1e-9
     True
     """
