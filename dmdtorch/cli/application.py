@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import secrets
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
+from dmdtorch.cli import overrides
 from dmdtorch.engines.distributed import launched_size
 from dmdtorch.errors import DmdError, DmdWarning
 from dmdtorch.io import user_code
@@ -74,6 +76,8 @@ def describe(error: BaseException) -> str:
         error = error.__cause__
     if isinstance(error, DmdError | HydraException | OmegaConfBaseException):
         text = str(error).partition("\nConfig search path:")[0].strip()
+        if absent := re.search(r"To append to your config use \+([\w.]+)", text):
+            return overrides.unknown_key(absent[1])
         if isinstance(error, HydraException) and not text and error.__cause__:
             return describe(error.__cause__)
         return text

@@ -25,6 +25,8 @@ _NESTED = {
     "reference": "log.reference",
     "checkpoint_every": "checkpoint.every",
 }
+KEYS = (*_TOP_LEVEL, *_NESTED.values(), "schedule.kind", "resume")
+"""The keys that a run reads itself."""
 
 
 def resolved(config: DictConfig) -> DictConfig:

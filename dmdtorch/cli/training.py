@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from dmdtorch.cli import application, assembly, printing, resuming
+from dmdtorch.cli import application, assembly, overrides, printing, resuming
 from dmdtorch.engines.distributed import launched_size, process_group
 from dmdtorch.errors import DmdError, InputError
 from dmdtorch.games.game import Game
@@ -65,6 +65,7 @@ def _hparams(config: DictConfig, choices: dict[str, Any]) -> dict[str, Any]:
 def _train(config: DictConfig, ranks: Ranks) -> Result:
     hydra = HydraConfig.get()
     choices = dict(hydra.runtime.choices)
+    overrides.refuse_unread(config, hydra.overrides.task, choices)
     path, resume, stored = ranks.lead(lambda: _locate(config))
     config = assembly.resolved(config)
     if stored is not None:
@@ -138,7 +139,7 @@ def main() -> None:
                 traceback.print_exc()
             application.complain(error, f"{label}: ")
 
-    arguments = sys.argv[1:]
+    arguments = sys.argv[1:] = [overrides.quoted(argument) for argument in sys.argv[1:]]
     if implied := resuming.implied_choices(arguments, application.CONFIGS):
         # Hydra wants all overrides side by side.
         anchor = next(i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-"))

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 from dmdtorch.errors import DmdError, InputError
 from dmdtorch.games.game import Objective
+
+_REGISTRIES = ("_parameters", "_buffers", "_modules")
 
 
 def frozen(objective: Objective, like: Tensor) -> Objective:
@@ -57,14 +59,31 @@ def _squeezed(objective: Objective, x: Tensor, *rest: Any) -> Tensor:
     return objective(x, *rest).reshape(()).to(x.dtype)
 
 
+def gradients(loss: Tensor, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Autograd's gradients, and zeros for an input that the loss does not depend on."""
+    if not loss.requires_grad:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    found = torch.autograd.grad(loss, inputs, allow_unused=True)
+    return [torch.zeros_like(t) if g is None else g for t, g in zip(inputs, found, strict=True)]
+
+
+@torch.enable_grad()
+def _trial(objective: Objective, x: Tensor, y: Tensor, *data: Any) -> Any:
+    points = [point.clone().requires_grad_() for point in (x, y)]
+    value = objective(*points, *data)
+    if isinstance(value, Tensor):
+        gradients(value.sum(), points)
+    return value
+
+
 def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
     """`objective`, wrapped as far as it needs to be to give a 0-d tensor in the points' dtype."""
     try:
         try:
-            value = objective(*example)
+            value = _trial(objective, *example)
         except RuntimeError:
             objective = functools.partial(_casting, objective)
-            value = objective(*example)
+            value = _trial(objective, *example)
     except DmdError:
         raise
     except Exception as error:
@@ -76,9 +95,10 @@ def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
             for part in data[-1:]
         ]
         with_data = f" and data of shape {shapes[0]}" if shapes else " and no data"
+        advice = " Autograd cannot follow NumPy: use torch.as_tensor." * ("numpy" in str(error))
         raise InputError(
             f"{who} fails on x of shape {tuple(x.shape)}, y of shape {tuple(y.shape)}{with_data}: "
-            f"{type(error).__name__}: {error}"
+            f"{type(error).__name__}: {error}{advice}"
         ) from error
     if not isinstance(value, Tensor) or value.numel() != 1:
         found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
@@ -87,33 +107,22 @@ def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
     return objective if exact else functools.partial(_squeezed, objective)
 
 
-def why_not_batchable(attempt: Callable[[], Any]) -> str | None:
-    """The first words of the error that a `torch.vmap` call raises; None if it works."""
-    try:
-        attempt()
-    except Exception as error:
-        return str(error).split(". ")[0].splitlines()[0]
-    return None
-
-
 def _blueprint(module: nn.Module) -> list[Any]:
     """All that sets modules apart, but for the values of their parameters and buffers."""
     plan: list[Any] = [(name, t.shape, t.dtype) for name, t in _weights(module).items()]
     for part in module.modules():
-        plain = {
-            k: v for k, v in vars(part).items() if k not in ("_parameters", "_buffers", "_modules")
-        }
-        simple = (int, float, str, type(None), tuple, torch.dtype)
-        # Anything else, a tensor attribute or a hook say, must be the very same object.
-        plan += [
-            type(part),
-            {k: v if isinstance(v, simple) else _identity(v) for k, v in plain.items()},
-        ]
+        own = {name: value for name, value in vars(part).items() if name not in _REGISTRIES}
+        plan += [type(part), _comparable(own)]
     return plan
 
 
-def _identity(value: Any) -> Any:
-    return list(map(id, value)) if isinstance(value, dict | set) else id(value)
+def _comparable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [(key, _comparable(item)) for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [_comparable(item) for item in value]
+    # Anything else, a tensor attribute or a hook say, must be the very same object.
+    return value if isinstance(value, int | float | str | set | None) else ("id", id(value))
 
 
 def _weights(module: nn.Module) -> dict[str, Tensor]:
@@ -129,10 +138,7 @@ def stacked(objectives: Sequence[Objective]) -> tuple[Objective, dict[str, Tenso
     modules = [objective for objective in objectives if isinstance(objective, nn.Module)]
     if len(modules) < len(objectives) or not _weights(modules[0]):
         return None
-    try:
-        if any(_blueprint(module) != _blueprint(modules[0]) for module in modules[1:]):
-            return None
-    except RuntimeError:  # Tuples of tensors do not compare.
+    if any(_blueprint(module) != _blueprint(modules[0]) for module in modules[1:]):
         return None
     weights = list(map(_weights, modules))
     stacks = {name: torch.stack([own[name] for own in weights]) for name in weights[0]}

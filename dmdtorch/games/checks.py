@@ -19,6 +19,11 @@ def _show(point: Tensor) -> str:
     return f"({', '.join(entries)}{', …' if point.numel() > 8 else ''})"
 
 
+def _largest(values: Tensor) -> float:
+    """The largest finite magnitude."""
+    return float(values.nan_to_num(0, 0, 0).abs().max()) if values.numel() else 0.0
+
+
 def _probes(match: Match, most: int) -> int:
     return int(min(most, max(2, _BUDGET // max(match.mean_work(0), match.mean_work(1)))))
 
@@ -36,8 +41,7 @@ def _check_team(match: Match, team: int, x: Tensor, y: Tensor) -> float:
     who = f"team {team + 1}'s objective"
     if values.shape != (len(match.rows[team]),):
         raise InputError(f"with batched=True, {who} must give one value for each agent.")
-    finite = values.isfinite()
-    size = float(values[finite].abs().max()) if finite.any() else 0.0
+    size = _largest(values)
     slack = _AGREEMENT[x.dtype] * size
     if match.slow and ((agent_values(match, team, x, y) - values).abs() > slack).any():
         raise InputError(
@@ -59,15 +63,26 @@ def check_objectives(match: Match) -> None:
     size = match.ranks.agree(lambda: max(_check_team(match, team, x[0], y[0]) for team in teams))
     if match.shares_split:
         return
-    first, second = (match.mean(x, y, team=team, wrt=())[0] for team in teams)
-    size = max(*match.ranks.share(size), float(first.nan_to_num(0, 0, 0).abs().max()))
-    difference = (first - second).abs().nan_to_num(0, 0, 0)
-    if difference.max() > _AGREEMENT[x.dtype] * size:
-        worst = difference.argmax()
+    (first, *slopes), (second, *others) = (match.mean(x, y, team=team) for team in teams)
+    size = max(*match.ranks.share(size), _largest(first))
+    excess = (first - second).abs() - _AGREEMENT[x.dtype] * size
+    # A large constant in U hides differences between values, but not between slopes.
+    own = match.agent_gradients(
+        0, *(p[:1].expand(len(match.rows[0]), *p.shape[1:]) for p in (x, y))
+    )
+    for geometry, ours, theirs, agents in zip(match.sets, slopes, others, own, strict=True):
+        rows = torch.cat([ours, agents])
+        slack = 10 * _AGREEMENT[x.dtype] * _largest(geometry.tangent(rows))
+        slack += 1e3 * torch.finfo(x.dtype).eps * _largest(rows)
+        apart = geometry.tangent(ours - theirs).abs().amax(geometry.axes)
+        excess = excess.fmax(apart - max(match.ranks.share(slack)))
+    excess = excess.nan_to_num(0, 0, 0)
+    if match.ranks.max(excess.max()) > 0:
+        worst = excess.argmax()
         raise InputError(
             f"the teams' mean objectives differ, so the game is not zero-sum: at x = "
-            f"{_show(x[worst])}, y = {_show(y[worst])} team 1's is {first[worst]:.9g} and team "
-            f"2's is {second[worst]:.9g}. Both must split the same U, in the same sign."
+            f"{_show(x[worst])}, y = {_show(y[worst])} team 1's is {first[worst]:.12g} and team "
+            f"2's is {second[worst]:.12g}. Both must split the same U, in the same sign."
         )
 
 
@@ -85,8 +100,12 @@ def convexity_violation(match: Match) -> str | None:
         values, slopes = match.mean(*(pair[::-1] if team else pair), team=team, wrt=[team])
         rise = geometry.inner(slopes, others - own)
         below = match.signs[team] * (values + rise - values.roll(count))
-        size = (values.abs() + rise.abs()).nan_to_num(0, 0, 0).max()
-        excess = (below - _AGREEMENT[own.dtype] * size).nan_to_num(0, 0, 0)
+        excess = below - _AGREEMENT[own.dtype] * _largest(values.abs() + rise.abs())
+        # Summed over both ends of a pair the values cancel, and with them any large constant.
+        both = match.signs[team] * (rise + rise.roll(count))
+        swing = _largest(geometry.inner(slopes.abs(), (others - own).abs()))
+        excess = excess.fmax(torch.where(below > 0, both - _AGREEMENT[own.dtype] * swing, 0))
+        excess = excess.nan_to_num(0, 0, 0)
         if match.ranks.max(excess.max()) > 0:
             worst = excess.argmax()
             name, other = "xy"[team], "yx"[team]
@@ -108,6 +127,7 @@ class Findings(NamedTuple):
 
 def examine(match: Match) -> Findings:
     """Run all the checks."""
+    match = match.precise
     check_objectives(match)
     notices = []
     if match.slow:
@@ -127,6 +147,7 @@ def first_non_finite(k: int, match: Match, **quantities: Sequence[Tensor]) -> st
                 return (
                     f"round {k}: the {name} of team {team + 1}, agent {agent} is not finite "
                     f"({float(rows.detach()[tuple(bad[0])])}). Check that the objective and its "
-                    "gradient are defined on the whole of both sets."
+                    "gradient are defined on the whole of both sets; a logarithm of a "
+                    "mixture needs geometry=entropy."
                 )
     return None

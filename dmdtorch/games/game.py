@@ -27,6 +27,8 @@ def as_data(data: Any, what: str) -> Data:
             sizes = ", ".join(f"{key}: {len(leaf)}" for key, leaf in leaves.items())
             raise InputError(f"{what} disagrees on the number of agents ({sizes}).")
         return leaves  # type: ignore[return-value]
+    if isinstance(data, tuple) and any(hasattr(part, "shape") for part in data):
+        raise InputError(f"{what} is a tuple of arrays. Name them in a dict, or stack the agents'.")
     try:
         tensor = data.detach() if isinstance(data, Tensor) else torch.from_numpy(np.array(data))
     except (TypeError, ValueError, RuntimeError) as error:

@@ -9,23 +9,19 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
-from dmdtorch.games import costs
+from dmdtorch.games import placement
+from dmdtorch.games.adapters import gradients
+from dmdtorch.games.costs import Costs
 from dmdtorch.games.game import Game, Objective
 from dmdtorch.geometry import Geometry
 from dmdtorch.geometry.simplex import MIRRORS
+from dmdtorch.precision import wide
 from dmdtorch.ranks import ALONE, Ranks
 
 # Mean objectives are evaluated for this many numbers' worth of points at a time.
 _CHUNK = 2**21
 # A Python call costs about as much as touching this many numbers.
 _CALL = 5000
-
-
-def _gradients(loss: Tensor, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-    if not loss.requires_grad:
-        return [torch.zeros_like(tensor) for tensor in inputs]
-    found = torch.autograd.grad(loss, inputs, allow_unused=True)
-    return [torch.zeros_like(t) if g is None else g for t, g in zip(inputs, found, strict=True)]
 
 
 def geometries(game: Game, preferred: str, chosen: str | None) -> tuple[Geometry, Geometry]:
@@ -74,7 +70,10 @@ class Match:
         self.rows = [ranks.rows(size) for size in agents]
         self.costs = ranks.agree(self._place)
         shared = ranks.share(
-            [(costs.work(game, t, c), c.pooled, c.opaque, c.slow) for t, c in enumerate(self.costs)]
+            [
+                (placement.work(game, t, c), c.pooled, c.opaque, c.slow)
+                for t, c in enumerate(self.costs)
+            ]
         )
         teams = [list(zip(*(facts[team] for facts in shared), strict=True)) for team in (0, 1)]
         self.work = [max(team[0]) for team in teams]
@@ -82,16 +81,22 @@ class Match:
         self.opaque = any(any(team[2]) for team in teams)
         self.slow = next((reason for team in teams for reason in team[3] if reason), None)
 
-    def _place(self) -> list[costs.Costs]:
-        x, y = (
-            start.reshape(-1, *geometry.shape)[0].to(self.like)
-            for start, geometry in zip(self.game.starts, self.sets, strict=True)
-        )
+    def _place(self) -> list[Costs]:
+        generator = torch.Generator().manual_seed(0)
+        x, y = (self.sample(team, placement.POINTS, generator) for team in (0, 1))
         copies: dict[int, Objective] = {}
-        first = costs.place(self.game, 0, self.rows[0], x, y, copies)
+        first = placement.place(self.game, 0, self.rows[0], x, y, copies)
         if self.shares_split:
             return [first, first]
-        return [first, costs.place(self.game, 1, self.rows[1], x, y, copies)]
+        return [first, placement.place(self.game, 1, self.rows[1], x, y, copies)]
+
+    @functools.cached_property
+    def precise(self) -> "Match":
+        """The same match in float64, where the device has it. Checks and certificates use it."""
+        like = wide(self.like)
+        if like.dtype == self.like.dtype:
+            return self
+        return Match(self.game, self.agents, self.sets, like, self.ranks)
 
     @property
     def shares_split(self) -> bool:
@@ -163,21 +168,21 @@ class Match:
         with torch.enable_grad():
             points = [point.detach().requires_grad_() for point in mixed]
             values = self.local_values(points, heard, k, seed)
-            return values, _gradients(self.loss(values), points)
+            return values, gradients(self.loss(values), points)
 
     def agent_gradients(self, team: int, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         """∇ₓf_i and ∇ᵧf_i at agent i's row of x and y."""
         with torch.enable_grad():
             points = [point.detach().requires_grad_() for point in (x, y)]
-            return _gradients(self.costs[team].each(points[0], points[1]).sum(), points)
+            return gradients(self.costs[team].each(points[0], points[1]).sum(), points)
 
     def mean_share(self, team: int, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor]:
         """This rank's part of `mean`."""
         with torch.enable_grad():
             points = [p.detach().requires_grad_(i in wrt) for i, p in enumerate((x, y))]
             values = self.costs[team].total(*points) * (1 / self.agents[team])
-            gradients = _gradients(values.sum(), [points[i] for i in wrt]) if wrt else ()
-        return [values.detach(), *gradients]
+            slopes = gradients(values.sum(), [points[i] for i in wrt]) if wrt else ()
+        return [values.detach(), *slopes]
 
     def chunk(self, team: int) -> int:
         """How many points `mean_share` should take at once."""
@@ -199,7 +204,7 @@ class Match:
 
     def team_mean(self, team: int, rows: Tensor) -> Tensor:
         """The mean of one row for each agent of the team, over all ranks."""
-        return self.ranks.sum(rows.sum(0)) / self.agents[team]
+        return self.ranks.sum(rows.sum(0, dtype=self.like.dtype)) / self.agents[team]
 
     @functools.cached_property
     def linear(self) -> tuple[bool, bool]:

@@ -17,6 +17,14 @@ def linear_gain(geometry: Geometry, point: Tensor, gradient: Tensor) -> Tensor:
     return geometry.inner(gradient, point - geometry.linear_minimizer(gradient)).clamp_min(0)
 
 
+def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
+    """Widened points that were computed in `like`'s dtype, less the rounding that left the set."""
+    if points.dtype == like.dtype:
+        return points
+    # Staying a hair inside keeps a logarithm finite wherever it was before.
+    return geometry.project(points).lerp(geometry.start().to(points), 1e-15)
+
+
 def listed_gap(match: Match, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """U and the gap at each of a batch of points, within the sets as they stand."""
     value, *gradients = match.mean(x, y)
@@ -46,6 +54,14 @@ def central(game: Game) -> Match:
     return Match(game, (n1, n2), (game.x, game.y), torch.empty(0, dtype=torch.float64))
 
 
+def member(name: str, given: Any, geometry: Geometry) -> Tensor:
+    """`given` as a float64 point of the set; outside it a gap would mean nothing."""
+    point = torch.atleast_1d(arguments.finite_tensor(name, given))
+    if point.shape != tuple(geometry.shape) or not geometry.contains(point):
+        raise InputError(f"{name} is not a point of {geometry!r}.")
+    return point
+
+
 def evaluate(game: Game, x: Any, y: Any) -> tuple[float, float]:
     """The value U(x, y) and the gap of any pair of actions.
 
@@ -56,11 +72,6 @@ def evaluate(game: Game, x: Any, y: Any) -> tuple[float, float]:
     >>> evaluate(matrix([[1, -1], [-1, 1]]), x=[1, 0], y=[0.5, 0.5])
     (0.0, 1.0)
     """
-    points = []
-    for name, given, geometry in (("x", x, game.x), ("y", y, game.y)):
-        point = torch.atleast_1d(arguments.finite_tensor(name, given))
-        if point.shape != tuple(geometry.shape) or not geometry.contains(point):
-            raise InputError(f"{name} is not a point of {geometry!r}.")
-        points.append(point[None])
+    points = member("x", x, game.x)[None], member("y", y, game.y)[None]
     value, gap = certificate(central(game), *points)
     return float(value), float(gap)

@@ -14,7 +14,7 @@ from dmdtorch.games.game import Game
 from dmdtorch.games.match import Match, geometries
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
-from dmdtorch.metrics.gap import certificate
+from dmdtorch.metrics.gap import certificate, feasible, member
 from dmdtorch.nn.mixing import GraphMixing
 from dmdtorch.nn.team import Team
 
@@ -141,7 +141,12 @@ class Arena(nn.Module):
         x, y = (
             own.mean(0) if given is None else given for own, given in ((self.x, x), (self.y, y))
         )
-        return certificate(self.match, x.detach()[None], y.detach()[None])
+        match, points = self.match.precise, []
+        for name, point, geometry in zip("xy", (x, y), match.sets, strict=True):
+            points.append(
+                feasible(geometry, member(name, point, geometry).to(match.like)[None], self.x)
+            )
+        return certificate(match, *points)
 
     def value(self, x: Tensor | None = None, y: Tensor | None = None) -> float:
         """U at (x, y); by default at the teams' mean estimates."""

@@ -32,8 +32,8 @@ class GeometricParameter(nn.Parameter):
     def __deepcopy__(self, memo: dict[int, Any]) -> "GeometricParameter":
         if id(self) not in memo:
             geometry = copy.deepcopy(self.geometry, memo)
-            memo[id(self)] = type(self)(self.data.clone(), geometry, self.requires_grad)
+            memo[id(self)] = GeometricParameter(self.data.clone(), geometry, self.requires_grad)
         return memo[id(self)]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return type(self), (self.data, self.geometry, self.requires_grad)
+        return GeometricParameter, (self.data, self.geometry, self.requires_grad)

@@ -1,5 +1,6 @@
 """A team is one tensor; an agent is one of its rows."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -34,6 +35,24 @@ class _OnGeometry(nn.Module):
         return repr(self.geometry)
 
 
+class _Row(GeometricParameter):
+    """A row of a team's estimates. Unless it has a gradient of its own, it has the row's."""
+
+    whole: Tensor
+    position: int
+
+    @property
+    def grad(self) -> Tensor | None:
+        own, whole = super().grad, self.whole.grad
+        return own if own is not None or whole is None else whole[self.position]
+
+    @grad.setter
+    def grad(self, value: Tensor | None) -> None:
+        Tensor.grad.__set__(self, value)  # type: ignore[union-attr]
+        if value is None and self.whole.grad is not None:
+            self.whole.grad[self.position] = 0
+
+
 class Agent(_OnGeometry):
     """One agent. Its parameter `estimate` is its estimate of the team's action."""
 
@@ -50,7 +69,7 @@ class Agent(_OnGeometry):
 class Team(_OnGeometry):
     """All of a team's estimates as the one parameter `estimates`, of shape `[agents, …]`.
 
-    `team[i]` is an `Agent` that shares row i's storage, and its gradient if there is one.
+    `team[i]` is an `Agent` that shares row i's storage and gradient, so optimizers can take either.
 
     >>> from dmdtorch import Simplex
     >>> team = Team(Simplex(2), agents=3)
@@ -79,9 +98,11 @@ class Team(_OnGeometry):
         return len(self.estimates)
 
     def __getitem__(self, index: Any) -> Agent:
-        agent = Agent(self.geometry, self.estimates.data[int(index)])
-        if self.estimates.grad is not None:
-            agent.estimate.grad = self.estimates.grad[int(index)]
+        position = operator.index(index)
+        row = _Row(self.estimates.data[position], self.geometry)
+        row.whole, row.position = self.estimates, position
+        agent = Agent(self.geometry, row)
+        agent.estimate = row
         return agent
 
     def __iter__(self) -> Iterator[Agent]:

@@ -76,9 +76,11 @@ class Observer:
 
     def measure(self, match: Match, k: int, estimates: Sequence[Sequence[Tensor]]) -> Row:
         """`estimates[team]` holds the agents' last estimates and their averages."""
+        like, match = match.like, match.precise
         small = all(regret.is_small(match, team) for team in (0, 1))
         pairs = max(match.agents) if small else 0
         points = [self._points(match, team, estimates[team], pairs) for team in (0, 1)]
+        points = [gap.feasible(*pair, like) for pair in zip(match.sets, points, strict=True)]
         values, gaps = gap.listed_gap(match, *points)
         if not (values[:2].isfinite().all() and gaps[:2].isfinite().all()):
             raise _failure(match, k, *points)
@@ -93,13 +95,13 @@ class Observer:
         for team in (0, 1):
             targets = {"consensus": points[team][0]}
             if self.reference and self.reference.unique[team]:
-                targets["distance"] = (self.reference.x, self.reference.y)[team].to(match.like)
+                targets["distance"] = (self.reference.x, self.reference.y)[team]
             for name, target in targets.items():
-                lengths = (estimates[team][0] - target).flatten(1).norm(dim=1)
+                lengths = (estimates[team][0] - target.to(like)).flatten(1).norm(dim=1)
                 scalars[f"{name}/team{team + 1}"] = float(match.team_mean(team, lengths))
 
         better = int(full[1] < full[0])
-        x, y = (team_points[better].clone() for team_points in points)
+        x, y = (team_points[better].to(like, copy=True) for team_points in points)
         self.latest = {"x": x, "y": y, "value": float(values[better]), "gap": full[better]}
         self.latest |= {"answer": KINDS[better], "answer_round": k}
         self.listed_gap = float(gaps[better])
@@ -166,7 +168,7 @@ class Observer:
         if not pairs:
             return torch.cat(means)
         own, agents = match.rows[team], match.agents[team]
-        everyone = estimates[0].new_zeros(2, agents, *estimates[0].shape[1:])
+        everyone = match.like.new_zeros(2, agents, *estimates[0].shape[1:])
         everyone[:, own.start : own.stop] = torch.stack(list(estimates))
         chosen = match.ranks.sum(everyone)[:, torch.arange(pairs) % agents]
         return torch.cat([*means, *chosen])

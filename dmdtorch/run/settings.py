@@ -142,7 +142,7 @@ def _as_faults(value: Any) -> tuple[Fault, ...]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Algorithm | Fault):
-        fields = {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        fields = {name: _plain(item) for name, item in vars(value).items()}
         return {"type": type(value).__name__, **fields}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]

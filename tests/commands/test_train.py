@@ -114,6 +114,12 @@ def test_names_are_kept_and_the_team_follows_the_graph(summary):
     assert np.load("run/estimates.npz")["y"].shape == (10, 3)
 
 
+@pytest.mark.parametrize("name", ["données (1).csv", "it's, final.csv", "a,b.csv"])
+def test_file_names_need_no_quotes_for_hydra(summary, name):
+    Path(name).write_text("4\n")
+    assert summary("game=matrix", f"game.file={name}", "steps=1")["value"] == 4
+
+
 def test_interdiction_on_an_edge_table(summary):
     Path("arcs.csv").write_text("from,to,p\ns,$a^{$,0.9\ns,t,0.5\ns,b,0.3\n$a^{$,t,0.4\nb,t,0.6\n")
     found = summary(
@@ -166,7 +172,9 @@ def test_help_lists_the_choices(train_command):
         ("schedule.lr=-1", "lr must be a positive"),
         ("faults.drop=1.5", "faults.drop must be a chance"),
         ("game=chess", "power_alloc"),
-        ("stepz=3", "stepz"),
+        ("stepz=3", "no setting stepz"),
+        ("lr=0.1", "Did you mean schedule.lr?"),
+        ("+lr=0.1", "Did you mean schedule.lr?"),
         ("game.agents=0", "agents must be a positive"),
         ("game=matrix game.agents=1e12", "GB of memory"),
         ("game=matrix game.file=absent.csv", "absent.csv"),

@@ -145,3 +145,10 @@ def test_long_float32_runs_keep_their_averages_and_regret():
     single, double = (dmd.train(game, steps=2_000_000, dtype=d) for d in ("float32", "float64"))
     assert single.estimates["x_avg"].sum().item() == pytest.approx(1, abs=1e-6)
     torch.testing.assert_close(single.average_regret, double.average_regret, atol=1e-6, rtol=0)
+
+
+def test_float32_cannot_round_a_gap_away():
+    payoffs = 1000 + np.random.default_rng(0).normal(size=(4, 4))
+    with pytest.warns(dmd.errors.DmdWarning, match="not converged"):
+        result = dmd.solve(dmd.games.matrix(payoffs), dtype="float32", tol=1e-9, steps=2000)
+    assert abs(result.value - by_hand.value_by_lp(payoffs)) <= result.gap < 1e-3

@@ -130,6 +130,22 @@ def test_an_agent_is_a_module_on_its_teams_row():
     assert len(list(model.team2)) == 4
 
 
+def test_agents_can_be_optimised_one_by_one():
+    model, twin = Arena(GAME, NETWORK), Arena(GAME, NETWORK)
+    optimizer = optim.MirrorDescent([agent.estimate for agent in (*model.team1, *model.team2)])
+    loop(model, optimizer, optim.PowerDecay(optimizer), range(9))
+    loop(twin, *descent(twin), range(9))
+    assert_close(model.state_dict(), twin.state_dict())
+    assert copy.deepcopy(model.team1[0]).estimate.grad is None
+
+
+def test_there_is_no_gap_outside_the_sets():
+    model = Arena(GAME, NETWORK)
+    model.x.data += 0.1
+    with pytest.raises(InputError, match="x is not a point"):
+        model.gap()
+
+
 def test_groups_and_closures():
     first, second = (GeometricParameter(torch.zeros(1), dmd.Box(-9, 9)) for _ in range(2))
     optimizer = optim.MirrorDescent([{"params": [first]}, {"params": [second], "lr": 3.0}], lr=0.5)

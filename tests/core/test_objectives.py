@@ -80,6 +80,53 @@ def test_every_form_plays_the_same_game(form, engine):
     assert_close(found.average_regret, expected.average_regret, atol=1e-12, rtol=0)
 
 
+@pytest.mark.parametrize("agents", [1, 3])
+@pytest.mark.parametrize("loss", [nn.functional.mse_loss, nn.functional.huber_loss])
+def test_losses_that_nested_vmap_gets_wrong(loss, agents):
+    targets = 0.3 * A[:agents, 0, :3].double()
+    box = dmd.Box([-1] * 3, 1)
+    result = dmd.solve(dmd.Game(lambda x, y, t: loss(x, t) + x @ y - y @ y, box, box, targets))
+    x, y = result.x, result.y
+    assert result.value == pytest.approx(
+        float(sum(loss(x, t) for t in targets) / agents + x @ y - y @ y)
+    )
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, a: nn.functional.binary_cross_entropy_with_logits(a @ x, (a[:, 0] > 0).double()),
+        lambda x, a: nn.functional.batch_norm(a * x, a.new_zeros(5), a.new_ones(5)).square().sum(),
+        lambda x, a: nn.functional.binary_cross_entropy_with_logits(x, a[0].sigmoid()),
+        lambda x, a: nn.functional.mse_loss(x, a[0]),
+    ],
+)
+def test_functional_layers_compile(cost):
+    game = dmd.Game(lambda x, y, a: cost(x, a) + x[0] * y[0], dmd.Box([-1] * 5, 1), SETS[0], A)
+    assert_close(play(game, engine="compiled").estimates, play(game, engine="eager").estimates)
+
+
+def test_modules_that_differ_only_in_a_setting_are_not_merged():
+    class Pull(nn.Module):
+        def __init__(self, target):
+            super().__init__()
+            self.weight, self.settings = nn.Parameter(torch.ones(())), {"target": target}
+
+        def forward(self, x, y):
+            return self.weight * (x[0] - self.settings["target"]) ** 2
+
+    game = dmd.Game([Pull(t) for t in (0, 0.9, 0)], dmd.Box(-1, 1), dmd.Simplex(1))
+    with pytest.warns(DmdWarning, match="one agent at a time"):
+        assert dmd.solve(game).x.item() == pytest.approx(0.3)
+
+
+def test_only_the_integers_that_must_become_floats_do():
+    data = {"a": (3 * A).long(), "pick": torch.tensor([[0], [2], [1]])}
+    mixed = dmd.Game(lambda x, y, d: x @ d["a"] @ y + x[d["pick"]].sum(), *SETS, data)
+    plain = data["a"] + torch.eye(4)[[0, 2, 1], :, None]
+    assert_close(play(mixed).x, play(dmd.games.matrix(plain, maximize=False)).x)
+
+
 def test_whole_number_payoffs():
     whole = (3 * A).long()
     assert_close(
@@ -135,6 +182,7 @@ def test_mini_batches_are_unbiased_and_the_same_in_every_engine():
     [
         (lambda x, y: -(x * x).sum() + x[0] * y[0], "not convex in x"),
         (lambda x, y: (y * y).sum() + x[0] * y[0], "not concave in y"),
+        (lambda x, y: 1e9 - (x * x).sum() + x[0] * y[0], "not convex in x"),
         (lambda x, y: x[0].detach() * y[0], "autograd does not see"),
     ],
 )
@@ -151,6 +199,9 @@ def test_a_game_that_is_not_convex_concave_gets_no_certificate(objective, fault)
     [
         (lambda: dmd.Game(bilinear, *SETS, A, data2=A + 0.01), "mean objectives differ"),
         (lambda: dmd.Game(bilinear, *SETS, A, objective2=lambda *a: -bilinear(*a)), "same sign"),
+        (lambda: dmd.Game(bilinear, *SETS, A.double() + 1e8, data2=1e8 - A.double()), "differ"),
+        (lambda: dmd.Game(bilinear, *SETS, (A[0], A[1])), "tuple of arrays"),
+        (lambda: dmd.Game(lambda x, y: x @ A[0].numpy() @ y, *SETS), "torch.as_tensor"),
         (lambda: dmd.Game(bilinear, *SETS, A.mT), r"x of shape \(4,\).*data of shape \(5, 4\)"),
         (lambda: dmd.Game(lambda x, y, a: x @ a, *SETS, A), r"scalar.*shape \(5,\)"),
         (lambda: dmd.Game(bilinear, *SETS, A[:2]), "2 agents in the game and 3 in the network"),

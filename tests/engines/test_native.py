@@ -195,6 +195,7 @@ def test_errors_inside_the_loop_come_out():
         (lambda a, k: [a + a[a > 0].sum()], "depends on a tensor's values"),
         (lambda a, k: [a + torch.rand(3)], "random"),
         (lambda a, k: [a.half().float()], "float16"),
+        (lambda a, k: [a + WIDE[0, :3].add_(0).float()], "writes to a tensor|tracing failed"),
         (lambda a, k: [a[:2]], "changes the shape"),
     ],
 )

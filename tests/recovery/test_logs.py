@@ -16,7 +16,7 @@ NAMES = ["=1+1", " @SUM(A1)", "-2", 'a,"b"\nc', "<img src=x>", "../up", "Zürich
 
 def test_rounds_played_twice_have_one_point(launcher, train_command, tmp_path):
     run = (tripwire.GAME, "engine=eager", "steps=95", "log.every=10", "checkpoint.every=50")
-    launcher.start(command, *run, "hydra.run.dir=run", TRIPWIRE="SIGKILL self 0 185").wait()
+    launcher.start(command, *run, "hydra.run.dir=run", TRIPWIRE="SIGKILL self 0 200").wait()
     folder = tmp_path / "run"
     assert int(folders.table(folder / "metrics.csv")[-1]["step"]) > 50
     watching = EventAccumulator(str(folder), {"tensors": 0}).Reload()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from dmdtorch.engines.native import pointwise, reductions, views
-from dmdtorch.engines.native.trace import Call, CompileError, Node, Trace
+from dmdtorch.engines.native.trace import Call, Node, Trace
 from dmdtorch.engines.native.values import Buffer, Builder, Kernel, Value
 
 _LOWERINGS = views.LOWERINGS | reductions.LOWERINGS
@@ -71,8 +71,6 @@ def lower(trace: Trace, input_slots: Sequence[int], output_slots: Sequence[int])
     uses = collections.Counter(node for call in trace.calls for node in call.inputs)
     uses.update(node for node in trace.outputs if isinstance(node, Node))
     for call in trace.calls:
-        if any(0 in node.shape and uses[node] for node in call.outputs):
-            raise CompileError(f"it computes an empty tensor ({call.name})")
         only_first = call.outputs and not any(uses[node] for node in call.outputs[1:])
         value = _lower_call(builder, call, values) if only_first else None
         results = [value] if value else _call_back(builder, call, values)

@@ -29,7 +29,7 @@ def _merged(trace: Trace) -> Trace:
     for call in trace.calls:
         parts = (call.args, call.kwargs)
         call.args, call.kwargs = tree_map_only(Node, lambda node: same.get(node, node), parts)
-        if call.name in _RESHAPES:
+        if call.name in _RESHAPES and call.outputs:
             source, out = call.args[0], call.outputs[0]
             origin = reshaped_from.get(source, source)
             if (origin.shape, origin.dtype) == (out.shape, out.dtype) and source.size == out.size:

@@ -101,12 +101,19 @@ _FACTORIES = {
 _RESHAPE_IN_PLACE = {"squeeze_", "t_", "transpose_", "unsqueeze_"}
 
 
+def _storages(tree: Any) -> set[int]:
+    tensors = (leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor))
+    return {t.untyped_storage().data_ptr() if t.layout == torch.strided else 0 for t in tensors}
+
+
 class _Recorder(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.nodes = WeakTensorKeyDictionary()
         self.calls: list[Call] = []
         self._aliased: set[Node] = set()
+        # Constants made during the trace may be written to until a recorded call reads them.
+        self._unread: set[int] = set()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -121,10 +128,13 @@ class _Recorder(TorchDispatchMode):
         call = Call(func, *tree_map_only(Tensor, self.node, (args, kwargs)))
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise CompileError(f"it draws random numbers ({call.name})")
-        if func._schema.is_mutable:
+        if func._schema.is_mutable and (call.inputs or not self._may_write(args, kwargs)):
             call.op = self._plain_form(call)
         if not call.inputs or call.name in _FACTORIES:
-            return func(*args, **kwargs)
+            result = func(*args, **kwargs)
+            self._unread |= _storages(result) - _storages(args)
+            return result
+        self._unread -= _storages((args, kwargs))
         _refuse_dynamic(call, args[0])
         rewrite = decomposition_table.get(func) if call.name in _DECOMPOSED else _REWRITES.get(func)
         if rewrite is not None:
@@ -132,13 +142,17 @@ class _Recorder(TorchDispatchMode):
                 return rewrite(*args, **kwargs)
         result = func(*args, **kwargs)
         for index, tensor in enumerate(tree_leaves(result)):
-            if isinstance(tensor, Tensor):
+            # An empty tensor holds nothing that could vary.
+            if isinstance(tensor, Tensor) and tensor.numel():
                 self.nodes[tensor] = Node(tuple(tensor.shape), tensor.dtype, call, index)
                 call.outputs.append(self.nodes[tensor])
         self.calls.append(call)
         if func.is_view or (func._schema.is_mutable and call.args[0] in self._aliased):
             self._aliased.update([call.args[0], *call.outputs])
         return result
+
+    def _may_write(self, args: Any, kwargs: dict[str, Any]) -> bool:
+        return "out" not in kwargs and _storages(args[0]) <= self._unread
 
     def _plain_form(self, call: Call) -> Any:
         """The out-of-place twin of an operator, if nothing but its target can see the write."""
