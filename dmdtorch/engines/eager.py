@@ -14,8 +14,8 @@ from dmdtorch.games.checks import first_non_finite
 from dmdtorch.graphs.communication import State
 from dmdtorch.metrics.regret import Regret
 
-# Rounds are checked for NaNs together, as many as hold about this many numbers.
-_UNCHECKED_NUMBERS = 200_000
+# Rounds are checked for NaNs together, but only as many as stay in cache.
+_UNCHECKED_NUMBERS, _UNCHECKED_ROUNDS = 200_000, 32
 
 
 def _watched(outcome: Outcome) -> dict[str, Sequence[Tensor]]:
@@ -48,7 +48,8 @@ class Eager:
         ranks = self.play.match.ranks
         trails: list[tuple[list[Tensor], list[Tensor]]] = [([], []) for _ in self.regrets]
         unchecked: dict[int, Outcome] = {}
-        failure, last, room = None, start + len(steps) - 1, _UNCHECKED_NUMBERS // self.play.size
+        failure, last = None, start + len(steps) - 1
+        room = min(_UNCHECKED_ROUNDS, _UNCHECKED_NUMBERS // self.play.size)
         for k, lr in enumerate(steps.tolist(), start):
             try:
                 unchecked[k] = self.play(states, k, lr)

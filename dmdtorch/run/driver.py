@@ -208,5 +208,6 @@ def launch(
         else:
             session = Session(game, network, settings, ranks)
         del saved
-        with _threads(1 if session.play.size < _TINY else torch.get_num_threads()):
+        touched = sum(n * work for n, work in zip(network.agents, session.match.work, strict=True))
+        with _threads(1 if touched < _TINY else torch.get_num_threads()):
             return Driver(session, folder, progress).run(settings.plain() | dict(hparams or {}))
