@@ -1,5 +1,7 @@
 """The errors and the warning that the package raises on purpose."""
 
+__all__ = ["DmdError", "DmdWarning", "InputError", "NumericalError", "StorageError"]
+
 
 class DmdError(Exception):
     """A failure whose message names its cause; the commands print it without a traceback."""
