@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import shutil
 import sys
 import time
 import warnings
@@ -96,6 +97,9 @@ class Driver:
         every = session.settings.checkpoint_every
         over, stop = session.k == steps or session.finished(), False
         style: dict[str, Any] = {"unit": "round", "leave": False, "file": sys.stderr}
+        # tqdm draws nothing on a terminal that reports no size, as a container's may.
+        columns, style["nrows"] = shutil.get_terminal_size()
+        style["ncols"] = columns - 1
         with tqdm(total=steps, initial=session.k, disable=not self._progress, **style) as bar:
             while not (over or stop):
                 limit = min(steps, (session.k // every + 1) * every) if every else steps
