@@ -21,3 +21,8 @@ class StorageError(DmdError, OSError):
 
 class DmdWarning(UserWarning):
     """The run goes on, but its speed or the meaning of its numbers is not what was asked for."""
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote in one of ours."""
+    return str(error).partition("\n")[0] or type(error).__name__

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from dmdtorch.errors import DmdError
+from dmdtorch.errors import DmdError, first_line
 
 T = TypeVar("T")
 
@@ -26,9 +26,9 @@ class Halo:
     receive: dict[int, int]
 
 
-def first_line(error: BaseException) -> str:
+def backend_reason(error: BaseException) -> str:
     """A backend's error without its source location and its general advice."""
-    line = re.sub(r"^\[.*?:\d+\] ", "", str(error).partition("\n")[0])
+    line = re.sub(r"^\[.*?:\d+\] ", "", first_line(error))
     return line.partition(". ")[0].rstrip(".")
 
 
@@ -37,7 +37,7 @@ def _talk(call: Callable[..., T], *args: Any, **kwargs: Any) -> T:
         return call(*args, **kwargs)
     except RuntimeError as error:
         raise PeerError(
-            f"rank {dist.get_rank()} lost contact with another rank ({first_line(error)})."
+            f"rank {dist.get_rank()} lost contact with another rank ({backend_reason(error)})."
         ) from error
 
 

@@ -18,6 +18,10 @@ _NAMES = re.compile(
 _CALLED = ("game", "network", "algorithm", "faults", "study")
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
 def quoted(argument: str) -> str:
     """Quote a path or name that Hydra would refuse or split, such as "données (1).csv"."""
     key, _, value = argument.partition("=")
@@ -38,7 +42,7 @@ def refuse_unread(config: DictConfig, overrides: Sequence[str], groups: Collecti
     """Hydra lets `+key=value` add any key, and a run would ignore one that nothing reads."""
     text = OmegaConf.to_yaml(config)
     for override in overrides:
-        key = override.partition("=")[0].lstrip("+")
+        key = key_of(override)
         read = key in groups or key in assembly.KEYS or key.split(".")[0] in _CALLED
         if override.startswith("+") and not (read or f"${{{key}" in text):
             raise InputError(unknown_key(key))

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from dmdtorch.cli.overrides import key_of
 from dmdtorch.errors import InputError
 from dmdtorch.io.folder import CONFIG, check_resumable
 from dmdtorch.run.settings import contradiction
@@ -58,10 +59,6 @@ def started_by(folder: Path, launch: str) -> bool:
     return False
 
 
-def _key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
-
-
 def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, DictConfig):
         for name in value:
@@ -83,7 +80,7 @@ def amended(
     plain: Any = OmegaConf.to_container(config)
     plain |= {key: value for key, value in stored.items() if key != "origin"}
     merged = OmegaConf.create(plain)
-    for key in map(_key_of, overrides):
+    for key in map(key_of, overrides):
         if key in chosen:
             if choices.get(key) != chosen[key]:
                 raise contradiction(key, chosen[key], choices.get(key))
@@ -98,7 +95,7 @@ def amended(
 
 def implied_choices(arguments: Sequence[str], configs: Path) -> list[str]:
     """Group choices that a command line leaves unsaid, so that keys such as game.file exist."""
-    values = {_key_of(argument): argument.partition("=")[2] for argument in arguments}
+    values = {key_of(argument): argument.partition("=")[2] for argument in arguments}
     implied = {}
     if "network.file" in values:
         implied["network"] = "file"

@@ -40,7 +40,7 @@ class Compiled:
             regret.folded(old, states[regret.team]["estimate"][None, : regret.tracked], news[None])
             for regret, old, news in zip(self.regrets, sums, heard, strict=True)
         ]
-        # A step can swallow an infinite gradient. Times zero it is a NaN, which stays in sight.
+        # A step can swallow an infinite gradient. Less itself it is a NaN, which stays in sight.
         marked = [
             {name: new[name] for name in old}
             | {"estimate": new["estimate"] + (gradient - gradient)}

@@ -20,7 +20,7 @@ import torch.distributed as dist
 
 from dmdtorch.errors import DmdError, InputError
 from dmdtorch.io import user_code
-from dmdtorch.ranks import ALONE, PeerError, Ranks, first_line
+from dmdtorch.ranks import ALONE, PeerError, Ranks, backend_reason
 
 # A killed process is noticed at once, when its sockets close; this is for a host that vanishes.
 _DEFAULT_TIMEOUT = "300"
@@ -112,7 +112,7 @@ def _connect(seconds: float) -> tuple["dist.Store", Ranks]:
             timeout=timedelta(seconds=seconds),
         )
     except (RuntimeError, TimeoutError, ValueError) as error:
-        raise PeerError(f"the processes could not connect: {first_line(error)}.") from error
+        raise PeerError(f"the processes could not connect: {backend_reason(error)}.") from error
     return store, ranks
 
 

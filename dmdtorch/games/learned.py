@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from dmdtorch import arguments
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
+from dmdtorch.games.dealing import deal
 from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.games.power_alloc import power_alloc
 
@@ -24,16 +25,13 @@ def _held_costs(template: nn.Module, x: Tensor, y: Tensor, held: dict[str, Tenso
 
 
 def _hand_out(nets: Sequence[nn.Module], agents: int) -> dict[str, Tensor]:
-    """Agent i gets net i, wrapping round whichever are fewer; the mean stays the nets' mean."""
     states = [net.state_dict() for net in nets]
     turns = max(agents, len(nets))
     size = sum(tensor.numel() for tensor in states[0].values())
     arguments.fits_in_memory(f"learned costs for {agents:,} agents", 32 * turns * size)
-    turn = torch.arange(agents)[:, None] + torch.arange(0, turns, agents)
-    which = turn % len(nets)
-    holders = (turns - which + len(nets) - 1) // len(nets)
-    held = {name: torch.stack([state[name] for state in states])[which] for name in states[0]}
-    return held | {"share": (turn < turns).double() * agents / (len(nets) * holders)}
+    return deal(
+        {name: torch.stack([state[name] for state in states]) for name in states[0]}, agents
+    )
 
 
 class Learned(Game):

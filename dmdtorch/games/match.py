@@ -52,7 +52,7 @@ class Match:
         work: for each team, roughly how many numbers one agent's objective touches.
         pooled: for each team, whether its mean objective costs a single evaluation.
         slow: why agents are evaluated one by one, if they are.
-        opaque: whether an objective looks at its arguments' values in Python.
+        opaque: whether an objective cannot be batched over points, and so not traced either.
     """
 
     def __init__(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from dmdtorch.errors import InputError
+from dmdtorch.errors import InputError, first_line
 from dmdtorch.games import adapters
 from dmdtorch.games.costs import Batched, Costs, Looped, rows_of
 from dmdtorch.games.game import Data, Game, Objective, as_data, leaves, map_data
@@ -87,7 +87,7 @@ def _flaw(candidate: Costs, plain: Costs, x: Tensor, y: Tensor) -> str | None:
                 found = _with_gradients(getattr(candidate, name), *points)
                 expected = _with_gradients(getattr(plain, name), *points)
         except Exception as error:
-            return (str(error) or type(error).__name__).split(". ")[0].splitlines()[0]
+            return first_line(error).split(". ")[0]
         for ours, theirs in zip(found, expected, strict=True):
             size = float(theirs.nan_to_num(0, 0, 0).abs().max())
             if ours.shape != theirs.shape or ((ours - theirs).abs() > slack * size).any():

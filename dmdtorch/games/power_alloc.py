@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.games.dealing import deal
 from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.geometry import Simplex
 
@@ -42,16 +43,10 @@ def _membership(name: str, groups: Any, paper: Sequence[int], channels: int) -> 
 
 
 def _deal(table: dict[str, Tensor], agents: int) -> dict[str, Tensor]:
-    """Deal channels to agents in turn, with shares that make the agents' mean the channels'."""
-    channels = len(table["noise"])
-    hands = -(-channels // agents)
+    hands = -(-len(table["noise"]) // agents)
     width = table["gain"].shape[1] + table["jammed"].shape[1] + 2
     arguments.fits_in_memory(f"power allocation for {agents:,} agents", 16 * agents * hands * width)
-    slot = torch.arange(agents * hands).view(hands, agents).T.contiguous()
-    dealt, channel = slot < max(agents, channels), slot % channels
-    copies = channel[dealt].bincount().double()
-    share = dealt * agents / (channels * copies[channel])
-    return {"share": share} | {name: values[channel] for name, values in table.items()}
+    return deal(table, agents)
 
 
 def power_alloc(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dmdtorch.errors import DmdWarning, StorageError
+from dmdtorch.errors import DmdWarning, StorageError, first_line
 from dmdtorch.io.writing import atomic, writing_to
 
 FORMAT = 1
@@ -87,7 +87,7 @@ class Checkpoints:
             except (MemoryError, PermissionError) as error:
                 raise StorageError(f"cannot read {file}: {type(error).__name__}.") from error
             except Exception as error:  # A broken archive fails in many ways.
-                self._damaged[file] = (str(error) or type(error).__name__).splitlines()[0][:80]
+                self._damaged[file] = first_line(error)[:80]
                 continue
             if checkpoint["format"] > FORMAT:
                 raise StorageError(

@@ -8,6 +8,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import ModuleWeights
+from dmdtorch.threads import threads
 
 if TYPE_CHECKING:
     from dmdtorch.nn.saddle import SaddleNet
@@ -114,11 +115,6 @@ def _descend(net: "SaddleNet", x: Tensor, y: Tensor, values: Tensor, steps: int)
 def fit(net: "SaddleNet", x: Any, y: Any, values: Any, steps: int) -> float:
     """`SaddleNet.fit`."""
     # Threads change the order of sums, and the descent magnifies that rounding into other weights.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.no_grad():
-            points, rivals, targets = _samples(net, x, y, values)
-            return _descend(net, points, rivals, targets, steps)
-    finally:
-        torch.set_num_threads(threads)
+    with threads(1), torch.no_grad():
+        points, rivals, targets = _samples(net, x, y, values)
+        return _descend(net, points, rivals, targets, steps)

@@ -1,12 +1,11 @@
 """The loop round the engine: blocks of rounds, with measuring, logging and saving in between."""
 
-import contextlib
 import functools
 import shutil
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -25,20 +24,11 @@ from dmdtorch.run.result import Result
 from dmdtorch.run.session import Session, check_fits
 from dmdtorch.run.settings import Settings
 from dmdtorch.run.signals import Interrupted, StopRequest
+from dmdtorch.threads import threads
 
 _CHECKPOINT_SECONDS = 60
 # Below this many numbers a round, waking a second thread costs more than it saves.
 _TINY = 100_000
-
-
-@contextlib.contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 class Driver:
@@ -213,5 +203,5 @@ def launch(
             session = Session(game, network, settings, ranks)
         del saved
         touched = sum(n * work for n, work in zip(network.agents, session.match.work, strict=True))
-        with _threads(1 if touched < _TINY else torch.get_num_threads()):
+        with threads(1 if touched < _TINY else torch.get_num_threads()):
             return Driver(session, folder, progress).run(settings.plain() | dict(hparams or {}))

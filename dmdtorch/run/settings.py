@@ -10,7 +10,7 @@ import torch
 from dmdtorch import arguments, faults
 from dmdtorch.algorithms import Algorithm, Descent, Tracking
 from dmdtorch.engines.choice import ENGINES
-from dmdtorch.errors import InputError
+from dmdtorch.errors import InputError, first_line
 from dmdtorch.faults import Fault
 from dmdtorch.optim.schedules import KINDS
 
@@ -129,7 +129,7 @@ def _usable(device: Any) -> torch.device:
             raise RuntimeError("this PyTorch sees no GPU")
         return torch.device("cuda")
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-        reason = str(error).partition("\n")[0]
+        reason = first_line(error)
         raise InputError(f"device {device!r} cannot be used: {reason}") from None
 
 

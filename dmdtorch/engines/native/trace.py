@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from dmdtorch.errors import DmdError
+from dmdtorch.errors import DmdError, first_line
 
 aten = torch.ops.aten
 
@@ -207,4 +207,4 @@ def trace(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -
     except _MutationError:
         raise CompileError("it writes to a tensor that it does not own") from None
     except Exception as error:
-        raise CompileError(f"tracing failed: {str(error).splitlines()[0]}") from error
+        raise CompileError(f"tracing failed: {first_line(error)}") from error
