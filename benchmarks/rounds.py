@@ -12,7 +12,7 @@ import torch
 
 from benchmarks import baselines, timing, workloads
 from benchmarks.workloads import Workload
-from dmdtorch.ranks import ALONE, Ranks
+from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings
 

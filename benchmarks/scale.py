@@ -13,7 +13,7 @@ from typing import Any
 
 import dmdtorch as dmd
 from benchmarks import rounds, timing, workloads
-from dmdtorch.engines.distributed import process_group
+from dmdtorch.distributed.group import process_group
 
 
 def _peak_gb() -> float:

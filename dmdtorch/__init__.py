@@ -4,6 +4,7 @@ from dmdtorch import (
     algorithms,
     errors,
     faults,
+    former_names,
     games,
     geometry,
     graphs,
@@ -17,6 +18,8 @@ from dmdtorch.games import Game
 from dmdtorch.geometry import Ball, Box, Geometry, ModuleWeights, Product, Simplex
 from dmdtorch.graphs import Network
 from dmdtorch.run import Result, solve, train
+
+former_names.install()
 
 __version__ = "0.1.0"
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def wide(tensor: Tensor) -> Tensor:
+def in_float64(tensor: Tensor) -> Tensor:
     """A float64 copy, on devices that have that type.
 
     A float32 sum over a million rounds drops most of each new term, which would carry an average

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from dmdtorch.algorithms.base import Agreement
 from dmdtorch.draws import Draws
-from dmdtorch.games.match import Match
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication
+from dmdtorch.problem.placed import PlacedGame
 
 # step × curvature that a lone agent tolerates; optimistic steps are stable below 1/2.
 _CENTRAL = 0.4
@@ -33,13 +33,13 @@ def _near_centre(geometry: Geometry) -> Tensor:
     return geometry.start().lerp(geometry.linear_minimizer(direction.view(geometry.shape)), 0.1)
 
 
-def _curvature(match: Match, team: int) -> tuple[float, float]:
+def _curvature(placed: PlacedGame, team: int) -> tuple[float, float]:
     """A team's curvature and heterogeneity, in coordinates where each block has extent 1.
 
     Each agent runs a power iteration on its own Hessian, through differences of gradients. Its
     vectors are rows that hold an x and a y side by side.
     """
-    sets, like, agents = match.sets, match.like, len(match.rows[team])
+    sets, like, agents = placed.sets, placed.like, len(placed.rows[team])
     sizes = [geometry.size for geometry in sets]
     extent = torch.cat([geometry.extent().flatten() for geometry in sets]).to(like)
     base = torch.cat([_near_centre(geometry).flatten() for geometry in sets]).to(like)
@@ -53,18 +53,18 @@ def _curvature(match: Match, team: int) -> tuple[float, float]:
 
     def field(offset: Tensor) -> Tensor:
         x, y = (geometry.project(part) for geometry, part in parts(base + extent * offset))
-        slopes = torch.cat([slope.flatten(1) for slope in match.agent_gradients(team, x, y)], 1)
+        slopes = torch.cat([slope.flatten(1) for slope in placed.agent_gradients(team, x, y)], 1)
         # A cost that is not finite here fails in the run, which can say where.
         return (extent * slopes).nan_to_num(0, 0, 0)
 
     def most(values: Tensor) -> float:
-        return float(match.ranks.max(torch.cat([values.flatten(), like.new_zeros(1)]).max()))
+        return float(placed.ranks.max(torch.cat([values.flatten(), like.new_zeros(1)]).max()))
 
     def largest(rows: Tensor) -> float:
         return most(rows.norm(dim=1))
 
     def size(rows: Tensor) -> float:
-        return float(match.ranks.sum(rows.square().sum()).sqrt())
+        return float(placed.ranks.sum(rows.square().sum()).sqrt())
 
     probe = Draws.seeded(0).fold(torch.arange(sum(sizes), device=like.device)).normal(like.dtype)
     bent = tangent(probe.expand(agents, -1))
@@ -84,27 +84,27 @@ def _curvature(match: Match, team: int) -> tuple[float, float]:
     if curvature == 0:
         return 0.0, 0.0
     spreads = [
-        size(rows - match.team_mean(team, rows)) / (size(rows) + 1e-3 * curvature)
+        size(rows - placed.team_mean(team, rows)) / (size(rows) + 1e-3 * curvature)
         for rows in (first, slope)
     ]
     return curvature * unit, max(spreads)
 
 
-def _mixing_rate(match: Match, communication: Communication, team: int) -> tuple[float, int]:
+def _mixing_rate(placed: PlacedGame, communication: Communication, team: int) -> tuple[float, int]:
     """The factor by which one exchange shrinks a random disagreement, and the exchanges used."""
-    columns = torch.arange(8, device=match.like.device)
+    columns = torch.arange(8, device=placed.like.device)
     rows = (
-        Draws.seeded(0).fold(communication.agents[team][:, None], columns).normal(match.like.dtype)
+        Draws.seeded(0).fold(communication.agents[team][:, None], columns).normal(placed.like.dtype)
     )
-    rows = rows - match.team_mean(team, rows)
-    sizes = [float(match.ranks.sum(rows.square().sum()).sqrt())]
+    rows = rows - placed.team_mean(team, rows)
+    sizes = [float(placed.ranks.sum(rows.square().sum()).sqrt())]
     while len(sizes) <= _MOST_PROBES and sizes[-1] > 1e-5 * sizes[0]:
         try:
             gossip = communication.gossip(team, len(sizes) - 1)
         except LookupError:  # A function of k that covers only a short run.
             break
         rows = gossip.mix(rows, 1, exact=True)
-        sizes.append(float(match.ranks.sum(rows.square().sum()).sqrt()))
+        sizes.append(float(placed.ranks.sum(rows.square().sum()).sqrt()))
     used = len(sizes) - 1
     rate = (sizes[used] / sizes[used // 2]) ** (1 / (used - used // 2)) if used else 0.0
     return min(rate, 1 - 1e-6), used
@@ -115,14 +115,14 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def agree(match: Match, communication: Communication, exchanges: int | None) -> Agreement:
+def agree(placed: PlacedGame, communication: Communication, exchanges: int | None) -> Agreement:
     """The first step, the largest step and, unless given, the exchanges per round."""
-    teams = (0,) if match.shares_split else (0, 1)
+    teams = (0,) if placed.shares_split else (0, 1)
     curvature, heterogeneity = map(
-        max, zip(*(_curvature(match, team) for team in teams), strict=True)
+        max, zip(*(_curvature(placed, team) for team in teams), strict=True)
     )
     rate, probes = map(
-        max, zip(*(_mixing_rate(match, communication, t) for t in (0, 1)), strict=True)
+        max, zip(*(_mixing_rate(placed, communication, t) for t in (0, 1)), strict=True)
     )
     if exchanges is None:
         slow = heterogeneity > 1e-6 and rate > 1 - _LEAST_GAP
@@ -130,7 +130,7 @@ def agree(match: Match, communication: Communication, exchanges: int | None) -> 
         exchanges = min(needed, _MOST_EXCHANGES)
     rate **= exchanges
     largest = min(_HEADROOM * _CENTRAL, _NETWORK * (1 - rate) / max(rate * heterogeneity, 1e-12))
-    unit = max(float(geometry.extent().max()) for geometry in match.sets)
+    unit = max(float(geometry.extent().max()) for geometry in placed.sets)
     scale = unit**2 / (curvature or 1.0)
     return Agreement(
         lr=_rounded(min(_CENTRAL, largest) * scale),

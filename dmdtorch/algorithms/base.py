@@ -6,9 +6,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from dmdtorch.games.match import Match
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication, Inbox, State
+from dmdtorch.problem.placed import PlacedGame
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Agreement:
     probes: int = 0
 
 
-class Ground:
+class TeamSetup:
     """What stays fixed for one team throughout a run.
 
     Attributes:
@@ -59,7 +59,7 @@ class Algorithm(ABC):
     exact: ClassVar[bool] = False
     """Whether every agent converges at a constant step, which is then the default schedule."""
 
-    def agree(self, match: Match, communication: Communication) -> Agreement:
+    def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
         """Whatever is settled globally at set-up."""
         return Agreement()
 
@@ -69,7 +69,7 @@ class Algorithm(ABC):
 
     @abstractmethod
     def update(
-        self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, ground: Ground
+        self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup
     ) -> State:
         """The next state, from the gradient of each agent's cost at (inbox.mixed, inbox.heard)."""
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from dmdtorch.algorithms.base import Algorithm, Ground
+from dmdtorch.algorithms.base import Algorithm, TeamSetup
 from dmdtorch.graphs.communication import Inbox, State
 from dmdtorch.graphs.links import column
-from dmdtorch.precision import wide
+from dmdtorch.precision import in_float64
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,16 @@ class Descent(Algorithm):
     """
 
     def start(self, estimate: Tensor) -> State:
-        total = wide(estimate).zero_()
+        total = in_float64(estimate).zero_()
         weight = column(total.new_zeros(len(total)), total)
         return {"estimate": estimate, "weighted_sum": total, "weight": weight}
 
     def update(
-        self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, ground: Ground
+        self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup
     ) -> State:
         if inbox.mass is not None:
             gradient = gradient / inbox.mass
-        moved = ground.geometry.step(inbox.mixed, gradient, lr)
+        moved = setup.geometry.step(inbox.mixed, gradient, lr)
         return {
             "estimate": inbox.if_awake(moved, state["estimate"]),
             "weighted_sum": _add_scaled(state["weighted_sum"], lr, state["estimate"]),

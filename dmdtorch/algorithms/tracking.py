@@ -8,12 +8,12 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.algorithms import auto_step
-from dmdtorch.algorithms.base import Agreement, Algorithm, Ground
+from dmdtorch.algorithms.base import Agreement, Algorithm, TeamSetup
 from dmdtorch.errors import InputError
-from dmdtorch.games.match import Match
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.links import column
-from dmdtorch.precision import wide
+from dmdtorch.precision import in_float64
+from dmdtorch.problem.placed import PlacedGame
 
 _SHAKY = 4.0
 _STRAIGHT = 4.0
@@ -62,14 +62,14 @@ class Tracking(Algorithm):
         if arguments.positive("algorithm.growth", self.growth) < 1:
             raise InputError(f"algorithm.growth must be at least 1, not {self.growth}.")
 
-    def agree(self, match: Match, communication: Communication) -> Agreement:
-        return auto_step.agree(match, communication, self.exchanges)
+    def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
+        return auto_step.agree(placed, communication, self.exchanges)
 
     def start(self, estimate: Tensor) -> State:
         def scalar(value: float) -> Tensor:
             return column(estimate.new_full((len(estimate),), value), estimate)
 
-        state = {"estimate": estimate, "average": wide(estimate), "gain": scalar(1)}
+        state = {"estimate": estimate, "average": in_float64(estimate), "gain": scalar(1)}
         state |= {"age": scalar(0), "epoch": scalar(self.epoch)}
         if self.optimism:
             state |= {"gradient": torch.zeros_like(estimate), "started": scalar(0)}
@@ -80,11 +80,11 @@ class Tracking(Algorithm):
         return state
 
     def update(
-        self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, ground: Ground
+        self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup
     ) -> State:
         new: State = {}
         # The normal part moves nothing, and a large one would cost the tracker its digits.
-        direction = gradient = ground.geometry.tangent(gradient)
+        direction = gradient = setup.geometry.tangent(gradient)
         if self.optimism:
             direction = gradient + state["started"] * (gradient - state["gradient"])
             new |= {"gradient": gradient, "started": torch.ones_like(state["started"])}
@@ -97,7 +97,7 @@ class Tracking(Algorithm):
             gain = inbox.gossip.least(gain)
         if inbox.mass is not None:
             direction = direction / inbox.mass.clamp_min(_LEAST_MASS)
-        moved = ground.geometry.step(inbox.mixed, ground.metric * direction, lr * gain)
+        moved = setup.geometry.step(inbox.mixed, setup.metric * direction, lr * gain)
         moved = inbox.if_awake(moved, state["estimate"])
 
         age = state["age"] + 1
@@ -110,7 +110,7 @@ class Tracking(Algorithm):
         new["age"] = torch.where(ends, 0, age)
         new["epoch"] = torch.where(ends, self.growth * state["epoch"], state["epoch"])
         if self.adapt:
-            new |= _adapt(state, new, moved - inbox.mixed, moved, ends, lr, ground)
+            new |= _adapt(state, new, moved - inbox.mixed, moved, ends, lr, setup)
         return new
 
     def average(self, state: State) -> Tensor:
@@ -132,7 +132,7 @@ def _adapt(
     moved: Tensor,
     ends: Tensor,
     lr: float | Tensor,
-    ground: Ground,
+    setup: TeamSetup,
 ) -> State:
     """Judge the step by the agent's own trail since the epoch began.
 
@@ -141,17 +141,17 @@ def _adapt(
     """
 
     def squared(vector: Tensor) -> Tensor:
-        return (vector / ground.extent).square().sum(ground.geometry.axes, keepdim=True)
+        return (vector / setup.extent).square().sum(setup.geometry.axes, keepdim=True)
 
     rounding, gain = torch.finfo(move.dtype).eps, new["gain"]
     # An agent that has just taken over a neighbour's smaller step starts judging afresh.
     path = torch.where(gain < state["gain"], 0, state["path"]) + squared(move)
     reach = state["reach"].maximum(squared(moved - state["anchor"]))
     # Each cut below the agreed step takes more evidence, so that noise cannot drive it to 0.
-    caution = (gain * (lr / ground.agreement.lr)).clamp_max(1).sqrt()
+    caution = (gain * (lr / setup.agreement.lr)).clamp_max(1).sqrt()
     shaky = path * caution > _SHAKY * (reach + rounding)
     straight = ends & ((state["age"] + 1) * path + rounding < _STRAIGHT * reach)
-    raised = (2 * gain).clamp_max(ground.agreement.largest_lr / (lr + 1e-300)).maximum(gain)
+    raised = (2 * gain).clamp_max(setup.agreement.largest_lr / (lr + 1e-300)).maximum(gain)
     return {
         "gain": torch.where(shaky, gain / 2, torch.where(straight, raised, gain)),
         "anchor": torch.where(ends, new["estimate"], state["anchor"]),

@@ -21,10 +21,9 @@ from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
 from dmdtorch.cli import overrides
-from dmdtorch.engines.distributed import launched_size
-from dmdtorch.errors import DmdError, DmdWarning
-from dmdtorch.io import user_code
-from dmdtorch.ranks import PeerError
+from dmdtorch.distributed.group import launched_size
+from dmdtorch.distributed.ranks import PeerError
+from dmdtorch.errors import DmdError, DmdWarning, with_location
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -83,7 +82,7 @@ def describe(error: BaseException) -> str:
         return text
     if isinstance(error, OSError) and error.filename:
         return f"cannot use {error.filename}: {error.strerror}."
-    return f"{user_code.describe(error)}\nSet HYDRA_FULL_ERROR=1 for the traceback."
+    return f"{with_location(error)}\nSet HYDRA_FULL_ERROR=1 for the traceback."
 
 
 def complain(error: BaseException, prefix: str = "") -> None:

@@ -8,10 +8,10 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from dmdtorch.errors import InputError
-from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.graphs import Network
 from dmdtorch.io.loaders import DEFAULT_AGENTS
-from dmdtorch.run.session import check_fits
+from dmdtorch.problem.game import Game, team_sizes
+from dmdtorch.run.memory import check_fits
 from dmdtorch.run.settings import Settings
 
 _TOP_LEVEL = ("steps", "tol", "geometry", "engine", "seed", "dtype", "device")

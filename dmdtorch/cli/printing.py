@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from dmdtorch.run.result import Result
+from dmdtorch.run.record.result import Result
 
 _SHOWN = 8
 

@@ -9,9 +9,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from dmdtorch import arguments
 from dmdtorch.cli import application, assembly, printing
-from dmdtorch.engines.distributed import launched_size
+from dmdtorch.distributed.group import launched_size
 from dmdtorch.errors import InputError
-from dmdtorch.io.writing import write_text, writing_to
+from dmdtorch.run.record.writing import write_text, writing_to
 from dmdtorch.studies.findings import Claim
 
 _FIXED = {

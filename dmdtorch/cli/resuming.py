@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from dmdtorch.cli.overrides import key_of
 from dmdtorch.errors import InputError
-from dmdtorch.io.folder import CONFIG, check_resumable
+from dmdtorch.run.record.folder import CONFIG, check_resumable
 from dmdtorch.run.settings import contradiction
 
 _GROUPS = ("game", "network", "algorithm", "schedule", "faults")

@@ -12,14 +12,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from dmdtorch.cli import application, assembly, overrides, printing, resuming
-from dmdtorch.engines.distributed import launched_size, process_group
+from dmdtorch.distributed.group import launched_size, process_group
+from dmdtorch.distributed.ranks import PeerError, Ranks
 from dmdtorch.errors import DmdError, InputError
-from dmdtorch.games.game import Game
 from dmdtorch.graphs import Network
-from dmdtorch.io.folder import RunFolder
-from dmdtorch.ranks import PeerError, Ranks
+from dmdtorch.problem.game import Game
 from dmdtorch.run.driver import launch
-from dmdtorch.run.result import Result
+from dmdtorch.run.record.folder import RunFolder
+from dmdtorch.run.record.result import Result
 from dmdtorch.run.signals import Interrupted
 
 
@@ -76,7 +76,7 @@ def _train(config: DictConfig, ranks: Ranks) -> Result:
     with RunFolder(path, resume) as folder:
         ranks.lead(folder.open)
         ranks.lead(lambda: folder.keep_config(text))
-        game, network = ranks.agree(lambda: _players(config, given, ranks))
+        game, network = ranks.jointly(lambda: _players(config, given, ranks))
         hparams, progress = _hparams(config, choices), sys.stderr.isatty()
         return launch(game, network, given, ranks, folder, progress=progress, hparams=hparams)
 

@@ -29,11 +29,11 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
 
     It is worked out from sizes, not timed, so that a run does the same arithmetic every time.
     """
-    match = play.match
+    placed = play.placed
     if engine == "compiled":
         return 0
-    many_functions = match.slow and sum(match.agents) > 64
-    if engine != "auto" or match.opaque or many_functions or match.like.device.type != "cpu":
+    many_functions = placed.slow and sum(placed.agents) > 64
+    if engine != "auto" or placed.opaque or many_functions or placed.like.device.type != "cpu":
         return math.inf
     # Tracing and checking the trace each take an eager round too.
     break_even = 4 + math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))

@@ -25,8 +25,8 @@ class Compiled:
     name = "compiled"
 
     def __init__(self, play: Round, regrets: Sequence[Regret]) -> None:
-        if play.match.opaque:
-            raise CompileError(f"the objective cannot be traced ({play.match.slow})")
+        if play.placed.opaque:
+            raise CompileError(f"the objective cannot be traced ({play.placed.slow})")
         self.play, self.regrets = play, regrets
         self.block = play.communication.window or 2 ** int(np.clip(np.log2(2e8 / play.size), 3, 15))
         self._loop: Loop | None = None
@@ -68,7 +68,7 @@ class Compiled:
             regret.settle()
         carried, self._layout = tree_flatten((states, [regret.sums for regret in self.regrets]))
         stop = start + len(steps)
-        scanned = [torch.arange(start, stop), torch.as_tensor(steps).to(self.play.match.like)]
+        scanned = [torch.arange(start, stop), torch.as_tensor(steps).to(self.play.placed.like)]
         if self.play.communication.preload(start, stop) or self._loop is None:
             self._loop = self._compile(carried, scanned)
         record = any(r.history is not None and r.rounds + len(steps) <= r.cap for r in self.regrets)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from dmdtorch.engines.round import Outcome, Round
 from dmdtorch.errors import NumericalError
-from dmdtorch.games.checks import first_non_finite
 from dmdtorch.graphs.communication import State
 from dmdtorch.metrics.regret import Regret
+from dmdtorch.problem.checks import first_non_finite
 
 # Rounds are checked for NaNs together, but only as many as stay in cache.
 _UNCHECKED_NUMBERS, _UNCHECKED_ROUNDS = 200_000, 32
@@ -29,7 +29,7 @@ def _first_failure(play: Round, outcomes: dict[int, Outcome]) -> tuple[int, str]
     stacks = (torch.cat(kind) if len(kind) > 1 else kind[0] for kind in zip(*rounds, strict=True))
     if math.isfinite(sum(float(stack.detach().sum()) for stack in stacks)):
         return None
-    culprits = ((k, first_non_finite(k, play.match, **_watched(o))) for k, o in outcomes.items())
+    culprits = ((k, first_non_finite(k, play.placed, **_watched(o))) for k, o in outcomes.items())
     return next(((k, culprit) for k, culprit in culprits if culprit), None)
 
 
@@ -38,14 +38,14 @@ class Eager:
 
     def __init__(self, play: Round, regrets: Sequence[Regret]) -> None:
         self.play, self.regrets = play, regrets
-        self.name = "eager" if play.match.ranks.size == 1 else "distributed"
+        self.name = "eager" if play.placed.ranks.size == 1 else "distributed"
         # A power of two, so that every engine's blocks end where those of `settle` do.
-        rounds = 2e7 / (play.size + 5e4 * sum(play.match.agents) * bool(play.match.slow))
+        rounds = 2e7 / (play.size + 5e4 * sum(play.placed.agents) * bool(play.placed.slow))
         self.block = 2 ** int(np.clip(np.log2(rounds), 0, 8))
 
     def advance(self, states: list[State], start: int, steps: np.ndarray) -> list[State]:
         """Play rounds start, start + 1, … with these step sizes."""
-        ranks = self.play.match.ranks
+        ranks = self.play.placed.ranks
         trails: list[tuple[list[Tensor], list[Tensor]]] = [([], []) for _ in self.regrets]
         unchecked: dict[int, Outcome] = {}
         failure, last = None, start + len(steps) - 1
@@ -75,6 +75,6 @@ class Eager:
         return states
 
     def _tracked(self, regret: Regret, rows: Tensor) -> Tensor:
-        count = max(0, regret.tracked - self.play.match.rows[regret.team].start)
+        count = max(0, regret.tracked - self.play.placed.rows[regret.team].start)
         # A slice alone would keep the whole team's tensor alive.
         return rows if count >= rows.shape[0] else rows[:count].clone()

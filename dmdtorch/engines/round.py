@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dmdtorch.algorithms.base import Agreement, Algorithm, Ground
+from dmdtorch.algorithms.base import Agreement, Algorithm, TeamSetup
 from dmdtorch.draws import Index
-from dmdtorch.games.match import Match
 from dmdtorch.graphs.communication import Communication, State
+from dmdtorch.problem.placed import PlacedGame
 
 
 class Outcome(NamedTuple):
@@ -26,28 +26,28 @@ class Round:
 
     def __init__(
         self,
-        match: Match,
+        placed: PlacedGame,
         communication: Communication,
         algorithm: Algorithm,
         agreement: Agreement,
         seed: int,
     ) -> None:
-        self.match, self.communication, self.algorithm = match, communication, algorithm
+        self.placed, self.communication, self.algorithm = placed, communication, algorithm
         self.agreement, self.seed = agreement, seed
-        self._grounds = [Ground(geometry, agreement, match.like) for geometry in match.sets]
+        self._setups = [TeamSetup(geometry, agreement, placed.like) for geometry in placed.sets]
         self._rounds_messages = communication.faults.uses("message")
         self._noisy = communication.faults.uses("gradient")
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:
         return [
             self.algorithm.start(rows)
-            | self.communication.start(team, rows, self.match.sets[1 - team].shape)
+            | self.communication.start(team, rows, self.placed.sets[1 - team].shape)
             for team, rows in enumerate(estimates)
         ]
 
     def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
-        talk, sets = self.communication, self.match.sets
-        inboxes = talk.exchange(k, states, self.agreement.exchanges)
+        communication, sets = self.communication, self.placed.sets
+        inboxes = communication.exchange(k, states, self.agreement.exchanges)
         if self._rounds_messages:  # Rounded messages may lie outside the sets.
             inboxes = [
                 inbox._replace(
@@ -56,16 +56,18 @@ class Round:
                 for t, inbox in enumerate(inboxes)
             ]
         heard = [inbox.heard for inbox in inboxes]
-        values, gradients = self.match.local_gradients(
+        values, gradients = self.placed.local_gradients(
             [inbox.mixed for inbox in inboxes], heard, k, self.seed
         )
         following = []
         for team, (state, inbox) in enumerate(zip(states, inboxes, strict=True)):
             seen = gradients[team]
             if self._noisy:
-                seen = talk.faults.gradient(talk.fault_draws(team, k), talk.agents[team], seen)
-            following.append(self.algorithm.update(state, inbox, seen, lr, self._grounds[team]))
-            talk.remember(following[-1], inbox)
+                seen = communication.faults.gradient(
+                    communication.fault_draws(team, k), communication.agents[team], seen
+                )
+            following.append(self.algorithm.update(state, inbox, seen, lr, self._setups[team]))
+            communication.remember(following[-1], inbox)
         return Outcome(following, heard, values, gradients)
 
     @cached_property
@@ -73,18 +75,18 @@ class Round:
         """Roughly how many numbers a round touches."""
         return sum(
             agents * work
-            for agents, work in zip(self.match.agents, self.match.own_work, strict=True)
+            for agents, work in zip(self.placed.agents, self.placed.own_work, strict=True)
         )
 
     def traffic(self, start: int, stop: int) -> dict[str, int]:
         """What rounds that just ran cost. A message counts even if it is lost."""
-        talk, repeats = self.communication, self.agreement.exchanges
+        communication, repeats = self.communication, self.agreement.exchanges
         numbers = extra = 0
-        for team, geometry in enumerate(self.match.sets):
+        for team, geometry in enumerate(self.placed.sets):
             extra, more = self.algorithm.extra_messages(geometry.size, repeats)
-            each = repeats * (geometry.size + talk.push_sum[team]) + more
-            numbers += each * talk.channels[team].messages(start, stop)
-            numbers += geometry.size * talk.channels[3 - team].messages(start, stop)
+            each = repeats * (geometry.size + communication.push_sum[team]) + more
+            numbers += each * communication.channels[team].messages(start, stop)
+            numbers += geometry.size * communication.channels[3 - team].messages(start, stop)
         rounds = stop - start
         return {
             "gradient_calls": rounds,

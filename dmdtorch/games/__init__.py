@@ -1,12 +1,12 @@
 """`Game`, and the built-in games."""
 
-from dmdtorch.games.game import Game
 from dmdtorch.games.interdiction import interdiction, interdiction_fig2
 from dmdtorch.games.learned import learned
 from dmdtorch.games.matrix import matrix
 from dmdtorch.games.portfolio import portfolio
 from dmdtorch.games.power_alloc import power_alloc
 from dmdtorch.games.robust_learning import robust_learning
+from dmdtorch.problem.game import Game
 
 __all__ = [
     "Game",

@@ -1,7 +1,7 @@
 """Evaders choose a path and inspectors an arc: the paper's first experiment."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -9,10 +9,13 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.games.bilinear import Bilinear
-from dmdtorch.games.game import GrowingGame, team_sizes
 from dmdtorch.games.roads import Path, Roads, random_roads
 from dmdtorch.geometry import Simplex
+from dmdtorch.problem.bilinear import Bilinear
+from dmdtorch.problem.game import Game, team_sizes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIRST_PATHS = 40
 _NEW_PATHS = 20
@@ -49,7 +52,7 @@ def _spread_paths(roads: Roads, mean: np.ndarray, lengths: np.ndarray, tries: in
     return paths
 
 
-class Interdiction(GrowingGame):
+class Interdiction(Game):
     """Team 1, the evaders, minimises the chance that team 2's one inspection catches it.
 
     Args:
@@ -57,7 +60,13 @@ class Interdiction(GrowingGame):
         detection: `[agents, arcs]`, each evader's own detection probabilities.
         detection2: the inspectors', with the same mean; by default the evaders'.
         paths: the paths listed at first; by default a few that fan out over the network.
+
+    Attributes:
+        actions: the paths listed so far, each as its arcs.
+        complete: whether they are known to be all there are.
     """
+
+    complete = False
 
     def __init__(
         self, roads: Roads, detection: Any, detection2: Any = None, paths: list[Path] | None = None
@@ -93,9 +102,15 @@ class Interdiction(GrowingGame):
     def _risks(self, y: Tensor) -> np.ndarray:
         return self.mean_detection * y.double().cpu().numpy()
 
-    def best_reply_value(self, y: Tensor) -> float:
+    def listed_actions(self) -> list[Path] | None:
+        return None if self.complete else self.actions
+
+    def unlisted_gain(self, y: Tensor) -> float:
+        if self.complete:
+            return 0.0
         risks = self._risks(y)
-        return float(risks[self.roads.shortest(risks)].sum())
+        listed = min(risks[path].sum() for path in self.actions)
+        return max(0.0, float(listed - risks[self.roads.shortest(risks)].sum()))
 
     def better_actions(self, y: Tensor) -> list[Path]:
         risks = self._risks(y)
@@ -110,7 +125,15 @@ class Interdiction(GrowingGame):
     def with_actions(self, actions: list[Path]) -> "Interdiction":
         if max(map(max, actions)) >= len(self.roads.tails):
             raise InputError("the paths use arcs that this network does not have.")
-        return Interdiction(self.roads, self._tables[0], self._tables[1], actions)
+        grown = Interdiction(self.roads, self._tables[0], self._tables[1], actions)
+        grown.readings = self.readings
+        return grown
+
+    def figures(self, x: Tensor, y: Tensor) -> "dict[str, Figure]":
+        # Matplotlib is slow to import, and a run without a folder never needs it.
+        from dmdtorch.games.road_map import inspections
+
+        return {"network": inspections(self.roads, self.actions, x.numpy(), y.numpy())}
 
 
 def _private(mean: np.ndarray, agents: int, generator: np.random.Generator) -> np.ndarray:

@@ -14,8 +14,10 @@ from dmdtorch import arguments
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games.dealing import deal
-from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.games.power_alloc import power_alloc
+from dmdtorch.metrics.gap import central, evaluate
+from dmdtorch.nn import SaddleNet
+from dmdtorch.problem.game import Game, team_sizes
 
 
 def _held_costs(template: nn.Module, x: Tensor, y: Tensor, held: dict[str, Tensor]) -> Tensor:
@@ -60,8 +62,6 @@ class Learned(Game):
         )
 
     def report(self, x: Tensor, y: Tensor) -> dict[str, float]:
-        from dmdtorch.metrics import evaluate
-
         value, gap = evaluate(self.truth, x, y)
         return {"true_value": value, "true_gap": gap, "fit_error": self.fit_error}
 
@@ -94,9 +94,6 @@ def learned(
     >>> round(game.report(game.x.start(), game.y.start())["true_value"], 4)
     0.6142
     """
-    from dmdtorch.metrics.gap import central
-    from dmdtorch.nn import SaddleNet
-
     truth = power_alloc() if truth is None else truth
     if not isinstance(truth, Game):
         raise InputError(f"truth must be a Game to take samples of, not {truth!r}.")

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.games.bilinear import Bilinear
-from dmdtorch.games.game import Game
 from dmdtorch.geometry import Simplex
+from dmdtorch.problem.bilinear import Bilinear
+from dmdtorch.problem.game import Game
 
 
 class _PrivatePayoff(Bilinear):

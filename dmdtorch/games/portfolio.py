@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.geometry import Box, Simplex
+from dmdtorch.problem.game import Game, team_sizes
 
 
 def _utility(stress: Tensor, weights: Tensor, errors: Tensor, own: dict[str, Tensor]) -> Tensor:

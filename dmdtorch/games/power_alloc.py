@@ -9,8 +9,8 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.games.dealing import deal
-from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.geometry import Simplex
+from dmdtorch.problem.game import Game, team_sizes
 
 _PAPER_SIGNAL_GROUPS = (0, 1, 2, 0, 1, 2)
 _PAPER_NOISE_GROUPS = (0, 0, 1, 1, 2, 2)

@@ -14,9 +14,9 @@ from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games import shards
 from dmdtorch.games.classifier import Classifier, ClassifierWeights, layers
-from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.games.shards import Examples
 from dmdtorch.geometry import Simplex
+from dmdtorch.problem.game import Game, team_sizes
 
 _NETWORK_BATCH = 32
 

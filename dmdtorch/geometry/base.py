@@ -94,6 +94,11 @@ class Geometry(ABC):
         mix, reach = torch.rand(2, count, *ones, generator=generator, dtype=torch.float64)
         return self.start().lerp(first.lerp(second, mix.square()), 0.99 * reach.sqrt())
 
+    @property
+    def entropic_simplices(self) -> int:
+        """How many simplices in this set have been given the entropy as their mirror map."""
+        return 0
+
     def with_mirror(self, mirror: str, *, force: bool = False) -> "Geometry":
         """This set with the named mirror map, where it offers a choice that is still open.
 

@@ -82,6 +82,10 @@ class Product(Geometry):
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         return self._join([part.sample(count, generator) for part in self.parts])
 
+    @property
+    def entropic_simplices(self) -> int:
+        return sum(part.entropic_simplices for part in self.parts)
+
     def with_mirror(self, mirror: str, *, force: bool = False) -> Geometry:
         return Product(*(part.with_mirror(mirror, force=force) for part in self.parts))
 

@@ -55,6 +55,10 @@ class Simplex(Geometry):
     def entropic(self) -> bool:
         return self.mirror != "euclidean"
 
+    @property
+    def entropic_simplices(self) -> int:
+        return int(self.mirror == "entropy")
+
     def project(self, point: Tensor) -> Tensor:
         # Shifting changes nothing, and keeps the budget from being rounded away by huge entries.
         point = point - point.amax(-1, keepdim=True)

@@ -8,10 +8,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.graphs.links import Links, links_of
 from dmdtorch.graphs.sequence import WeightSequence
-from dmdtorch.ranks import ALONE, Ranks
 
 
 def _stack(rounds: Sequence[Links], width: int) -> dict[str, Tensor]:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.faults import Faults
 from dmdtorch.graphs.channel import Channel
 from dmdtorch.graphs.links import Links, column
 from dmdtorch.graphs.sequence import WeightSequence
-from dmdtorch.ranks import Ranks
 
 State = dict[str, Tensor]
 """One team's tensors by name, each with the agent axis first."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from dmdtorch.ranks import Halo, Ranks
+from dmdtorch.distributed.ranks import Halo, Ranks
 
 _SUM, _MAX = 0, 2
 _DENSE_ENTRIES = 256

@@ -30,6 +30,9 @@ class Network:
     (6, 4)
     """
 
+    readings: tuple[str, ...] = ()
+    """For a network from a file, a line or two on what was read and each choice made."""
+
     def __init__(
         self,
         team1: Any,

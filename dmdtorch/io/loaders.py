@@ -9,11 +9,11 @@ import numpy as np
 
 from dmdtorch import arguments, games
 from dmdtorch.errors import InputError
-from dmdtorch.games.game import Game, team_sizes
 from dmdtorch.games.interdiction import Interdiction
 from dmdtorch.games.roads import Roads
 from dmdtorch.graphs import Network
 from dmdtorch.io import readers, user_code
+from dmdtorch.problem.game import Game, team_sizes
 
 FilePath = str | os.PathLike[str]
 Agents = int | Sequence[int] | None

@@ -10,11 +10,11 @@ import torch
 from dmdtorch import games
 from dmdtorch.errors import InputError
 from dmdtorch.games.classifier import Classifier
-from dmdtorch.games.game import Game
 from dmdtorch.games.portfolio import generated_returns
 from dmdtorch.games.shards import generated_examples
 from dmdtorch.io import readers
 from dmdtorch.io.loaders import DEFAULT_AGENTS, Agents, FilePath
+from dmdtorch.problem.game import Game
 
 _READING = ("encoding", "decimal", "sheet")
 

@@ -1,25 +1,14 @@
-"""Importing a user's factory, and saying where their code failed."""
+"""Importing and calling a user's factory."""
 
 import importlib
 import importlib.util
 import sys
-import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from dmdtorch.errors import DmdError, InputError
-
-
-def describe(error: BaseException) -> str:
-    """An exception in one line, with the innermost place outside the installed libraries."""
-    libraries = (str(Path(__file__).parents[1]), sys.base_prefix, sys.prefix, "<")
-    frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)
-    ]
-    where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    return " ".join([f"{type(error).__name__}: {error}{where}", *getattr(error, "__notes__", ())])
+from dmdtorch.errors import DmdError, InputError, with_location
 
 
 def _search(folder: Path) -> None:
@@ -59,4 +48,4 @@ def call(factory: str, options: Mapping[str, Any]) -> Any:
     except DmdError:
         raise
     except Exception as error:
-        raise InputError(f"{factory} failed: {describe(error)}") from error
+        raise InputError(f"{factory} failed: {with_location(error)}") from error

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.games.game import Game, GrowingGame
-from dmdtorch.games.match import Match
 from dmdtorch.geometry import Geometry
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame
 
 
 def linear_gain(geometry: Geometry, point: Tensor, gradient: Tensor) -> Tensor:
@@ -25,33 +25,24 @@ def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
     return geometry.project(points).lerp(geometry.start().to(points), 1e-15)
 
 
-def listed_gap(match: Match, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def listed_gap(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """U and the gap at each of a batch of points, within the sets as they stand."""
-    value, *gradients = match.mean(x, y)
-    sides = zip(match.sets, (x, y), match.signs, gradients, strict=True)
+    value, *gradients = placed.mean(x, y)
+    sides = zip(placed.sets, (x, y), placed.signs, gradients, strict=True)
     gains = [linear_gain(geometry, point, sign * slope) for geometry, point, sign, slope in sides]
     return value, gains[0] + gains[1]
 
 
-def unlisted_gain(match: Match, y: Tensor) -> float:
-    """What team 1 could gain against y, beyond its best listed action, by one not yet listed."""
-    game = match.game
-    if not isinstance(game, GrowingGame) or game.complete:
-        return 0.0
-    listed = match.mean(game.x.start().to(y)[None], y[None], wrt=[0])[1].min()
-    return max(0.0, float(listed) - game.best_reply_value(y))
-
-
-def certificate(match: Match, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def certificate(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """U, and a bound on its duality gap if it is convex-concave, at a batch of points."""
-    value, gap = listed_gap(match, x, y)
-    return value, gap + gap.new_tensor([unlisted_gain(match, point) for point in y])
+    value, gap = listed_gap(placed, x, y)
+    return value, gap + gap.new_tensor([placed.game.unlisted_gain(point) for point in y])
 
 
-def central(game: Game) -> Match:
+def central(game: Game) -> PlacedGame:
     """The whole game in one place, in float64."""
     n1, n2 = (size or 1 for size in game.agents)
-    return Match(game, (n1, n2), (game.x, game.y), torch.empty(0, dtype=torch.float64))
+    return PlacedGame(game, (n1, n2), (game.x, game.y), torch.empty(0, dtype=torch.float64))
 
 
 def member(name: str, given: Any, geometry: Geometry) -> Tensor:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import NumericalError
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.links import column
 from dmdtorch.metrics.gap import linear_gain
 from dmdtorch.metrics.linear_program import minimax
-from dmdtorch.ranks import Ranks
 
 Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Gives each function's value and a subgradient at its own row of the points."""

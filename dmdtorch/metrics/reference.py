@@ -7,12 +7,12 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import NumericalError
-from dmdtorch.games.game import Game
-from dmdtorch.games.match import Match
 from dmdtorch.geometry import Simplex
 from dmdtorch.graphs.links import column
 from dmdtorch.metrics import linear_program
 from dmdtorch.metrics.gap import central, certificate, linear_gain
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame
 
 _STARTS = 4
 
@@ -32,12 +32,12 @@ class Equilibrium:
     unique: tuple[bool, bool]
 
 
-def _by_linear_program(match: Match) -> tuple[Tensor, Tensor, tuple[bool, bool], float]:
-    x_corners, y_corners = (g.total * torch.eye(g.size).to(match.like) for g in match.sets)  # type: ignore[attr-defined]
+def _by_linear_program(placed: PlacedGame) -> tuple[Tensor, Tensor, tuple[bool, bool], float]:
+    x_corners, y_corners = (g.total * torch.eye(g.size).to(placed.like) for g in placed.sets)  # type: ignore[attr-defined]
     # U is affine in x, so its value and gradient at one point give its value at every corner.
-    x = match.sets[0].start().to(match.like)
-    value, slope = match.mean(x.expand(len(y_corners), -1), y_corners, wrt=[0])
-    costs = (match.signs[0] * (value + (x_corners - x) @ slope.T)).numpy()
+    x = placed.sets[0].start().to(placed.like)
+    value, slope = placed.mean(x.expand(len(y_corners), -1), y_corners, wrt=[0])
+    costs = (placed.signs[0] * (value + (x_corners - x) @ slope.T)).numpy()
     rows, columns = linear_program.minimax(costs)
     unique = (
         linear_program.is_only_optimum(costs, rows),
@@ -48,13 +48,13 @@ def _by_linear_program(match: Match) -> tuple[Tensor, Tensor, tuple[bool, bool],
 
 
 def _by_extragradient(
-    match: Match, tol: float, steps: int
+    placed: PlacedGame, tol: float, steps: int
 ) -> tuple[Tensor, Tensor, tuple[bool, bool], float]:
     """Korpelevich's method with a backtracked step, from several starts at once."""
-    sets = match.sets
+    sets = placed.sets
 
     def field(points: list[Tensor]) -> list[Tensor]:
-        return [sign * g for sign, g in zip(match.signs, match.mean(*points)[1:], strict=True)]
+        return [sign * g for sign, g in zip(placed.signs, placed.mean(*points)[1:], strict=True)]
 
     def moved(points: list[Tensor], along: list[Tensor]) -> list[Tensor]:
         return [
@@ -72,7 +72,7 @@ def _by_extragradient(
         )
 
     generator = torch.Generator().manual_seed(0)
-    points = [match.sample(team, _STARTS, generator) for team in (0, 1)]
+    points = [placed.sample(team, _STARTS, generator) for team in (0, 1)]
     slopes = field(points)
     size = float(gaps(points, slopes).max())
     reach = max(float(geometry.extent().max()) for geometry in sets)
@@ -110,12 +110,12 @@ def equilibrium(game: Game, *, tol: float = 1e-10, steps: int = 20_000) -> Equil
     >>> equilibrium(matrix([[1, 2], [3, 1]], maximize=False)).x.tolist()  # doctest: +ELLIPSIS
     [0.666..., 0.333...]
     """
-    tol, match = arguments.positive("tol", tol), central(game)
-    if all(isinstance(geometry, Simplex) for geometry in match.sets) and all(match.linear):
-        x, y, unique, size = _by_linear_program(match)
+    tol, placed = arguments.positive("tol", tol), central(game)
+    if all(isinstance(geometry, Simplex) for geometry in placed.sets) and all(placed.linear):
+        x, y, unique, size = _by_linear_program(placed)
     else:
-        x, y, unique, size = _by_extragradient(match, tol, arguments.count("steps", steps))
-    value, gap = map(float, certificate(match, x[None], y[None]))
+        x, y, unique, size = _by_extragradient(placed, tol, arguments.count("steps", steps))
+    value, gap = map(float, certificate(placed, x[None], y[None]))
     if not gap + 0 * value <= tol * size:
         raise NumericalError(
             f"the reference solve failed: its gap is {gap:.3g}, above {tol * size:.3g}."

@@ -13,30 +13,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.games.match import Match
 from dmdtorch.metrics import hindsight
 from dmdtorch.metrics.gap import linear_gain
-from dmdtorch.precision import wide
+from dmdtorch.precision import in_float64
+from dmdtorch.problem.placed import PlacedGame
 
 _MOST_ROUNDS = 50_000
 _MOST_NUMBERS = 2**22
 _MOST_WORK = 5e7
 
 
-def is_small(match: Match, team: int) -> bool:
+def is_small(placed: PlacedGame, team: int) -> bool:
     """Whether a metric for every agent, each over the whole team's cost, is affordable."""
-    agents = match.agents[team]
-    return agents <= 16 or (agents <= 128 and agents * match.mean_work(team) <= 300_000)
+    agents = placed.agents[team]
+    return agents <= 16 or (agents <= 128 and agents * placed.mean_work(team) <= 300_000)
 
 
-def default_tracked(match: Match, team: int) -> int:
-    return match.agents[team] if is_small(match, team) else int(match.pooled[team])
+def default_tracked(placed: PlacedGame, team: int) -> int:
+    return placed.agents[team] if is_small(placed, team) else int(placed.pooled[team])
 
 
-def default_history(match: Match, tracked: Sequence[int]) -> int:
+def default_history(placed: PlacedGame, tracked: Sequence[int]) -> int:
     """The most rounds for which exact regret is cheap in memory and in time."""
-    numbers = max(tracked[team] * match.sets[1 - team].size for team in (0, 1))
-    work = max(tracked[team] * match.mean_work(team) for team in (0, 1))
+    numbers = max(tracked[team] * placed.sets[1 - team].size for team in (0, 1))
+    work = max(tracked[team] * placed.mean_work(team) for team in (0, 1))
     return int(min(_MOST_ROUNDS, _MOST_NUMBERS // max(numbers, 1), _MOST_WORK // max(work, 1)))
 
 
@@ -50,19 +50,20 @@ class Regret:
         history: what the agents heard, in pieces of [rounds, agents, …]; None if it is not kept.
     """
 
-    def __init__(self, match: Match, team: int, tracked: int, cap: int) -> None:
-        self.match, self.team, self.tracked, self.cap = match, team, tracked, cap
-        self.geometry, self.linear = match.sets[team], match.linear[team]
-        self._bilinear = all(match.linear)
+    def __init__(self, placed: PlacedGame, team: int, tracked: int, cap: int) -> None:
+        self.placed, self.team, self.tracked, self.cap = placed, team, tracked, cap
+        self.geometry, self.linear = placed.sets[team], placed.linear[team]
+        self._bilinear = all(placed.linear)
         shapes: dict[str, tuple[int, ...]] = {
             "cost": (),
             "tangent": (),
             "slope": self.geometry.shape,
         }
         if self._bilinear:
-            shapes = {"cost": (), "heard": match.sets[1 - team].shape}
+            shapes = {"cost": (), "heard": placed.sets[1 - team].shape}
         self.sums = {
-            name: wide(match.like.new_zeros(tracked, *shape)) for name, shape in shapes.items()
+            name: in_float64(placed.like.new_zeros(tracked, *shape))
+            for name, shape in shapes.items()
         }
         self.rounds = 0
         self.history: list[Tensor] | None = None if self.linear or not cap else []
@@ -73,8 +74,8 @@ class Regret:
         """f, and if asked its gradient, at [rounds, agents, …] points."""
         pair = [own.flatten(0, 1), heard.flatten(0, 1)]
         x, y = pair[::-1] if self.team else pair
-        found = self.match.mean(x, y, team=self.team, wrt=[self.team] if slopes else [])
-        signed = found if self.match.signs[self.team] > 0 else [-part for part in found]
+        found = self.placed.mean(x, y, team=self.team, wrt=[self.team] if slopes else [])
+        signed = found if self.placed.signs[self.team] > 0 else [-part for part in found]
         return [part.unflatten(0, own.shape[:2]) for part in signed]
 
     def folded(self, sums: dict[str, Tensor], own: Tensor, heard: Tensor) -> dict[str, Tensor]:
@@ -98,12 +99,12 @@ class Regret:
 
     def note(self, own: Tensor, heard: Tensor) -> None:
         """Queue rounds, given as [rounds, this rank's tracked agents, …]."""
-        first = min(self.match.rows[self.team].start, self.tracked)
+        first = min(self.placed.rows[self.team].start, self.tracked)
 
         def whole(rows: Tensor) -> Tensor:
             padded = rows.new_zeros(len(rows), self.tracked, *rows.shape[2:])
             padded[:, first : first + rows.shape[1]] = rows
-            return self.match.ranks.sum(padded)
+            return self.placed.ranks.sum(padded)
 
         self._pending.append((whole(own), whole(heard)))
 
@@ -120,7 +121,7 @@ class Regret:
         if not self._bilinear:
             best = self.geometry.linear_minimizer(means["slope"])
             return means["tangent"] - self.geometry.inner(means["slope"], best)
-        heard = means["heard"].to(self.match.like)
+        heard = means["heard"].to(self.placed.like)
         anywhere = self.geometry.start().to(heard).expand(self.tracked, *self.geometry.shape)
         values, slopes = self._costs(anywhere[None], heard[None])
         return means["cost"] - values[0] + linear_gain(self.geometry, anywhere, slopes[0])
@@ -137,13 +138,13 @@ class Regret:
 
         start = guess.expand(self.tracked, *guess.shape) if self._best is None else self._best
         bracket = hindsight.minimise(
-            oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.match.ranks
+            oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.placed.ranks
         )
         if thorough:
-            hindsight.cut(oracle, self.geometry, bracket, self.match.ranks)
+            hindsight.cut(oracle, self.geometry, bracket, self.placed.ranks)
         self._best = bracket.point
         played = self.sums["cost"] / self.rounds
-        if not self.match.ranks.max((~bracket.closed).sum()):
+        if not self.placed.ranks.max((~bracket.closed).sum()):
             return played - bracket.upper, True
         return self.bound().fmin(played - bracket.lower), False
 
@@ -159,7 +160,7 @@ class Regret:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        like = self.match.like
+        like = self.placed.like
         self.sums = {name: tensor.to(self.sums[name]) for name, tensor in state["sums"].items()}
         self.rounds = state["rounds"]
         self.history = state["history"] and [piece.to(like) for piece in state["history"]]

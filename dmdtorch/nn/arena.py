@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from dmdtorch import arguments
 from dmdtorch.draws import Draws
 from dmdtorch.errors import DmdWarning, InputError, NumericalError
-from dmdtorch.games import checks
-from dmdtorch.games.game import Game
-from dmdtorch.games.match import Match, geometries
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
 from dmdtorch.metrics.gap import certificate, feasible, member
 from dmdtorch.nn.mixing import GraphMixing
 from dmdtorch.nn.team import Team
+from dmdtorch.problem import checks
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame, geometries
 
 
 class Arena(nn.Module):
@@ -63,11 +63,11 @@ class Arena(nn.Module):
             self.mixing[name] = layer = GraphMixing(sequence)
             layer.draws = Draws.seeded(seed).fold(name)
         sets = (game.x, game.y) if geometry is None else geometries(game, geometry, geometry)
-        match = Match(game, network.agents, sets, torch.empty(0, dtype=dtype, device=device))
-        for notice in checks.examine(match).notices:
+        placed = PlacedGame(game, network.agents, sets, torch.empty(0, dtype=dtype, device=device))
+        for notice in checks.examine(placed).notices:
             warnings.warn(notice, DmdWarning, stacklevel=2)
-        self.team1, self.team2 = (Team(sets[t], network.agents[t], match.start(t)) for t in (0, 1))
-        self._placed: tuple[Match, Communication] | None = self._connect(match)
+        self.team1, self.team2 = (Team(sets[t], network.agents[t], placed.start(t)) for t in (0, 1))
+        self._connected: tuple[PlacedGame, Communication] | None = self._connect(placed)
         for team, estimates in enumerate((self.x, self.y)):
             state = self.communication.start(team, estimates.detach(), ())
             self.register_buffer(f"mass{team + 1}", state.get("mass"))
@@ -83,22 +83,25 @@ class Arena(nn.Module):
     def y(self) -> Tensor:
         return self.team2.estimates
 
-    def _connect(self, match: Match) -> tuple[Match, Communication]:
-        channels = [self.get_submodule(f"mixing.{name}").channel(match.like) for name in SEQUENCES]  # type: ignore[operator]
-        return match, Communication(channels)
+    def _connect(self, placed: PlacedGame) -> tuple[PlacedGame, Communication]:
+        channels = [self.get_submodule(f"mixing.{name}").channel(placed.like) for name in SEQUENCES]  # type: ignore[operator]
+        return placed, Communication(channels)
 
-    def _place(self) -> tuple[Match, Communication]:
+    def _place(self) -> tuple[PlacedGame, Communication]:
         like = self.x.detach()
-        if self._placed is None or (self._placed[0].like.dtype, self._placed[0].like.device) != (
+        if self._connected is None or (
+            self._connected[0].like.dtype,
+            self._connected[0].like.device,
+        ) != (
             like.dtype,
             like.device,
         ):
             sets = (self.team1.geometry, self.team2.geometry)
-            self._placed = self._connect(Match(self.game, self.network.agents, sets, like))
-        return self._placed
+            self._connected = self._connect(PlacedGame(self.game, self.network.agents, sets, like))
+        return self._connected
 
     @property
-    def match(self) -> Match:
+    def placed(self) -> PlacedGame:
         return self._place()[0]
 
     @property
@@ -106,7 +109,7 @@ class Arena(nn.Module):
         return self._place()[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_placed": None}
+        return super().__getstate__() | {"_connected": None}
 
     @torch.no_grad()
     def mix(self, k: int) -> None:
@@ -126,13 +129,13 @@ class Arena(nn.Module):
         if not self.inboxes:
             raise InputError("no agent has heard its rivals yet. Call mix(k) first, every round.")
         heard = [inbox.heard.to(self.x) for inbox in self.inboxes]
-        values = self.match.local_values((self.x, self.y), heard, self._round, self.seed)
+        values = self.placed.local_values((self.x, self.y), heard, self._round, self.seed)
         for team, inbox in enumerate(self.inboxes):
             if inbox.mass is not None:
                 values[team] = values[team] / inbox.mass.flatten()
-        loss = self.match.loss(values)
+        loss = self.placed.loss(values)
         if not loss.isfinite() and (
-            culprit := checks.first_non_finite(self._round, self.match, objective=values)
+            culprit := checks.first_non_finite(self._round, self.placed, objective=values)
         ):
             raise NumericalError(culprit)
         return loss
@@ -141,12 +144,12 @@ class Arena(nn.Module):
         x, y = (
             own.mean(0) if given is None else given for own, given in ((self.x, x), (self.y, y))
         )
-        match, points = self.match.precise, []
-        for name, point, geometry in zip("xy", (x, y), match.sets, strict=True):
+        placed, points = self.placed.precise, []
+        for name, point, geometry in zip("xy", (x, y), placed.sets, strict=True):
             points.append(
-                feasible(geometry, member(name, point, geometry).to(match.like)[None], self.x)
+                feasible(geometry, member(name, point, geometry).to(placed.like)[None], self.x)
             )
-        return certificate(match, *points)
+        return certificate(placed, *points)
 
     def value(self, x: Tensor | None = None, y: Tensor | None = None) -> float:
         """U at (x, y); by default at the teams' mean estimates."""

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
-from dmdtorch.nn import saddle_fit
+from dmdtorch.nn.saddle_fit import fit
 
 # Bounding boxes are found for this many coordinates at a time.
 _BLOCK = 256
@@ -169,4 +169,4 @@ class SaddleNet(nn.Module):
             The root mean square error on the samples.
         """
         steps = arguments.count("steps", steps)
-        return saddle_fit.fit(self, x, y, values, steps)
+        return fit(self, x, y, values, steps)

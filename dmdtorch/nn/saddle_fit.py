@@ -1,6 +1,6 @@
 """Least-squares fitting of a `SaddleNet`, the same to the last bit on every run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +9,6 @@ from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import ModuleWeights
 from dmdtorch.threads import threads
-
-if TYPE_CHECKING:
-    from dmdtorch.nn.saddle import SaddleNet
 
 # Without it, units grow sharp to follow the noise, and gradients suffer more than values do.
 _RIDGE = 1e-6
@@ -22,7 +19,7 @@ _MOST_DAMPING = 1e12
 _CHUNK = 1024
 
 
-def _samples(net: "SaddleNet", x: Any, y: Any, values: Any) -> list[Tensor]:
+def _samples(net: Any, x: Any, y: Any, values: Any) -> list[Tensor]:
     targets = arguments.finite_tensor("values", values)
     if targets.ndim == 0 or len(targets) < 2 or targets.numel() != len(targets):
         raise InputError(
@@ -43,7 +40,7 @@ def _samples(net: "SaddleNet", x: Any, y: Any, values: Any) -> list[Tensor]:
 class _Residuals:
     """A net's errors on the samples, in units of its scale, as a function of one flat vector."""
 
-    def __init__(self, net: "SaddleNet", samples: list[Tensor]) -> None:
+    def __init__(self, net: Any, samples: list[Tensor]) -> None:
         self.weights = ModuleWeights(net, radius=1.0)
         self.samples, self.scale = samples, net.scale
 
@@ -97,7 +94,7 @@ def _lbfgs(residuals: _Residuals, point: Tensor, steps: int) -> Tensor:
     return point.detach()
 
 
-def _descend(net: "SaddleNet", x: Tensor, y: Tensor, values: Tensor, steps: int) -> float:
+def _descend(net: Any, x: Tensor, y: Tensor, values: Tensor, steps: int) -> float:
     net.offset.copy_(values.mean())
     net.scale.fill_(float(values.std()) or torch.finfo(values.dtype).eps)
     residuals = _Residuals(net, [x, y, values])
@@ -112,7 +109,7 @@ def _descend(net: "SaddleNet", x: Tensor, y: Tensor, values: Tensor, steps: int)
     return float((net(x, y) - values).square().mean().sqrt())
 
 
-def fit(net: "SaddleNet", x: Any, y: Any, values: Any, steps: int) -> float:
+def fit(net: Any, x: Any, y: Any, values: Any, steps: int) -> float:
     """`SaddleNet.fit`."""
     # Threads change the order of sums, and the descent magnifies that rounding into other weights.
     with threads(1), torch.no_grad():

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from dmdtorch.algorithms.base import Agreement, Ground
+from dmdtorch.algorithms.base import Agreement, TeamSetup
 from dmdtorch.algorithms.tracking import Tracking
 from dmdtorch.errors import InputError
 from dmdtorch.nn.arena import Arena
@@ -41,7 +41,7 @@ class GradientTracking(GeometricOptimizer):
         if not isinstance(arena, Arena):
             raise InputError("GradientTracking takes the Arena itself: GradientTracking(model).")
         self.arena, self.algorithm = arena, Tracking(**parts)
-        agreement = self.algorithm.agree(arena.match, arena.communication)
+        agreement = self.algorithm.agree(arena.placed, arena.communication)
         arena.exchanges = agreement.exchanges
         groups = [{"params": [p], "team": team} for team, p in enumerate((arena.x, arena.y))]
         defaults = {
@@ -51,24 +51,24 @@ class GradientTracking(GeometricOptimizer):
         super().__init__(groups, defaults)
         for parameter in (arena.x, arena.y):
             self.state[parameter] = self.algorithm.start(parameter.detach().clone())
-        self._grounds: dict[Any, Ground] = {}
+        self._setups: dict[Any, TeamSetup] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"arena": self.arena, "algorithm": self.algorithm, "_grounds": {}}
+        own = {"arena": self.arena, "algorithm": self.algorithm, "_setups": {}}
         return super().__getstate__() | own
 
     def moved(self, parameter: Any, gradient: Tensor, group: dict[str, Any]) -> Tensor:
         place = (group["team"], parameter.dtype, parameter.device, *group["agreement"].values())
-        if place not in self._grounds:
+        if place not in self._setups:
             geometry = parameter.geometry.with_mirror(self.algorithm.mirror)
-            self._grounds[place] = Ground(
+            self._setups[place] = TeamSetup(
                 geometry, Agreement(**group["agreement"]), gradient.new_empty(0)
             )
         inbox = self.arena.inboxes[group["team"]]
         # The arena's loss is weighted for mirror descent; the tracker needs the plain gradient.
         gradient = gradient.clone() if inbox.mass is None else gradient * inbox.mass
         state = self.algorithm.update(
-            self.state[parameter], inbox, gradient, group["lr"], self._grounds[place]
+            self.state[parameter], inbox, gradient, group["lr"], self._setups[place]
         )
         self.state[parameter] = state
         return state["estimate"]

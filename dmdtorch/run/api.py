@@ -10,14 +10,14 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from dmdtorch.algorithms import Algorithm
-from dmdtorch.engines.distributed import process_group
+from dmdtorch.distributed.group import process_group
+from dmdtorch.distributed.ranks import ALONE
 from dmdtorch.faults import Fault
-from dmdtorch.games.game import Game
 from dmdtorch.graphs import Network
-from dmdtorch.io.folder import RunFolder
-from dmdtorch.ranks import ALONE
+from dmdtorch.problem.game import Game
 from dmdtorch.run.driver import launch
-from dmdtorch.run.result import Result
+from dmdtorch.run.record.folder import RunFolder
+from dmdtorch.run.record.result import Result
 from dmdtorch.run.settings import Settings
 
 

@@ -12,16 +12,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dmdtorch.engines.distributed import local_device
+from dmdtorch.distributed.group import local_device
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import DmdWarning, InputError
-from dmdtorch.games.game import Game
 from dmdtorch.graphs import Network, exponential
-from dmdtorch.io.folder import RunFolder
-from dmdtorch.ranks import Ranks
+from dmdtorch.metrics.records import Measurement
+from dmdtorch.problem.game import Game
 from dmdtorch.run import fingerprint, snapshot
-from dmdtorch.run.observer import Row
-from dmdtorch.run.result import Result
-from dmdtorch.run.session import Session, check_fits
+from dmdtorch.run.memory import check_fits
+from dmdtorch.run.record.folder import RunFolder
+from dmdtorch.run.record.result import Result
+from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings
 from dmdtorch.run.signals import Interrupted, StopRequest
 from dmdtorch.threads import threads
@@ -51,7 +52,7 @@ class Driver:
                 session.measure()
             # From here on the folder holds the settings, whenever the run is cut off.
             self._save()
-            self._write(RunFolder.start_log, history, session.match.game, hparams)
+            self._write(RunFolder.start_log, history, session.placed.game, hparams)
             complete = self._play(request)
             # Saved before the closing measurement, a checkpoint is that of a run going on.
             self._save()
@@ -95,7 +96,7 @@ class Driver:
                 limit = min(steps, (session.k // every + 1) * every) if every else steps
                 if session.advance(limit):
                     over = self._measure()
-                    gap = session.observer.latest["gap"]
+                    gap = session.observer.latest.gap
                     bar.set_postfix_str(f"{session.observer.label} {gap:.2e}", refresh=False)
                 bar.update(session.k - bar.n)
                 over = over or session.k == steps
@@ -115,33 +116,38 @@ class Driver:
 
     def _on_any_rank(self, *flags: bool) -> list[bool]:
         """Signals and clocks are each process's own, and all must act on them at one round."""
-        found = self.ranks.max(self.session.match.like.new_tensor(flags))
+        found = self.ranks.max(self.session.placed.like.new_tensor(flags))
         return found.bool().tolist()
 
     def _estimates(self) -> dict[str, Tensor]:
         estimates = {}
-        teams = zip("xy", self.session.estimates(), self.session.match.agents, strict=True)
+        teams = zip("xy", self.session.estimates(), self.session.placed.agents, strict=True)
         for name, (last, average), agents in teams:
             estimates[name] = self.ranks.collect(last, agents)
             estimates[f"{name}_avg"] = self.ranks.collect(average, agents)
         return estimates
 
-    def _result(self, closing: Row) -> Result:
+    def _result(self, closing: Measurement) -> Result:
         session, observer = self.session, self.session.observer
-        game, tol = session.match.game, session.settings.tol
-        rows = [*(row for row in observer.history if row["round"] < session.k), closing]
+        game, tol = session.placed.game, session.settings.tol
+        rows = [*(row for row in observer.history if row.round < session.k), closing]
         answer = observer.latest if tol is None else observer.best
-        x, y = (answer[name].double().cpu() for name in "xy")
+        x, y = answer.x.double().cpu(), answer.y.double().cpu()
         regrets: dict[str, list[float]] = {"team1": [], "team2": []}
         kinds = dict.fromkeys(regrets, "not tracked")
         for team, (averages, exact) in observer.average_regret.items():
             regrets[f"team{team + 1}"] = averages.tolist()
             kinds[f"team{team + 1}"] = "exact" if exact else "upper bound"
         return Result(
-            **answer,
-            gap_kind="certificate" if session.convex else "stationarity",
+            x=answer.x,
+            y=answer.y,
+            value=answer.value,
+            gap=answer.gap,
+            answer=answer.estimates,
+            answer_round=answer.round,
+            gap_kind=observer.gap_kind,
             steps=session.k,
-            converged=None if tol is None else answer["gap"] <= tol,
+            converged=None if tol is None else answer.gap <= tol,
             average_regret=regrets,
             regret_kind=kinds,
             regret_rounds=session.k - session.listed_since,
@@ -149,7 +155,7 @@ class Driver:
             report=self.ranks.lead(lambda: game.report(x, y)),
             engine=session.engine.name,
             estimates=self._estimates(),
-            history=[{"round": row["round"], **row["scalars"]} for row in rows],
+            history=[{"round": row.round, **row.scalars} for row in rows],
             settings=session.settings.plain(),
             game=game,
             folder=None if self.folder is None else self.folder.path,
@@ -158,7 +164,7 @@ class Driver:
 
 def _load(folder: RunFolder, ranks: Ranks) -> dict[str, Any] | None:
     """The checkpoint to go on from, if any. Only rank 0 gets the agents' rows, to deal them out."""
-    loaded = ranks.agree(lambda: folder.load() if ranks.rank == 0 else None)
+    loaded = ranks.jointly(lambda: folder.load() if ranks.rank == 0 else None)
     shared = ranks.lead(lambda: None if loaded is None else loaded | {"teams": None})
     return loaded or shared
 
@@ -193,7 +199,7 @@ def launch(
         settings.reference = folder is not None
     _claim_gpu(settings.device, ranks)
     n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
-    ranks.agree(lambda: check_fits(game, (n1, n2), settings, ranks.size))
+    ranks.jointly(lambda: check_fits(game, (n1, n2), settings, ranks.size))
     network = network or Network.of(exponential, n1, n2)
     fingerprint.check_ranks(game, network, settings, ranks)
     with torch.inference_mode(False), torch.no_grad():
@@ -202,6 +208,6 @@ def launch(
         else:
             session = Session(game, network, settings, ranks)
         del saved
-        touched = sum(n * work for n, work in zip(network.agents, session.match.work, strict=True))
+        touched = sum(n * work for n, work in zip(network.agents, session.placed.work, strict=True))
         with threads(1 if touched < _TINY else torch.get_num_threads()):
             return Driver(session, folder, progress).run(settings.plain() | dict(hparams or {}))

@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
-from dmdtorch.games.checks import agent_values
-from dmdtorch.games.game import Game
-from dmdtorch.games.match import Match
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
-from dmdtorch.ranks import Ranks
+from dmdtorch.problem.checks import agent_values
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings, contradiction
 
@@ -80,8 +80,8 @@ def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | No
 
 def outline(session: Session) -> dict[str, Any]:
     """What a resumed run must have too, apart from its settings and its agents' objectives."""
-    entropies = sum(repr(geometry).count("entropy") for geometry in session.match.sets)
-    return _inputs(session.match.game, session.network) | {
+    entropies = sum(geometry.entropic_simplices for geometry in session.placed.sets)
+    return _inputs(session.placed.game, session.network) | {
         "geometry": f"entropy on {entropies} of the simplices" if entropies else "euclidean",
         "convex": session.convex,
     }
@@ -111,44 +111,44 @@ def check_ranks(game: Game, network: Network, settings: Settings, ranks: Ranks) 
                 "settings, game and network, and seed whatever is random in them."
             )
 
-    ranks.agree(compare)
+    ranks.jointly(compare)
 
 
-def _data(match: Match, team: int) -> list[Tensor]:
+def _data(placed: PlacedGame, team: int) -> list[Tensor]:
     """The local agents' data, each part as [agents, numbers]."""
-    if match.game.splits[team].data is None or not match.rows[team]:
+    if placed.game.splits[team].data is None or not placed.rows[team]:
         return []
-    data = match.costs[team].arguments[-1]
+    data = placed.costs[team].arguments[-1]
     parts = [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
-    return [part.reshape(len(part), -1).to(match.like) for part in parts]
+    return [part.reshape(len(part), -1).to(placed.like) for part in parts]
 
 
-def agents(match: Match, team: int) -> Tensor:
+def agents(placed: PlacedGame, team: int) -> Tensor:
     """For each local agent, a checksum of its data and its objective at one fixed point."""
-    x, y = (_probe(geometry, side).to(match.like) for side, geometry in enumerate(match.sets))
-    values = agent_values(match, team, x, y)
+    x, y = (_probe(geometry, side).to(placed.like) for side, geometry in enumerate(placed.sets))
+    values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
-    for number, part in enumerate(_data(match, team)):
+    for number, part in enumerate(_data(placed, team)):
         checksums += part @ _noise(part.shape[1], number).to(part)
     return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
 
 
-def check_agents(match: Match, team: int, saved: Tensor, now: Tensor) -> None:
+def check_agents(placed: PlacedGame, team: int, saved: Tensor, now: Tensor) -> None:
     """Refuse changed data or objectives, allowing for sums that round another way."""
     sizes = torch.cat([saved.abs(), saved.new_zeros(1, 2)]).amax(0)
-    for part in _data(match, team):
+    for part in _data(placed, team):
         # A checksum can be small by chance, while its rounding error follows the data's size.
         sizes[0] = sizes[0].maximum(part.norm(dim=1).max().nan_to_num(0, 0))
-    slack = torch.finfo(now.dtype).eps ** 0.75 * match.ranks.max(sizes)
+    slack = torch.finfo(now.dtype).eps ** 0.75 * placed.ranks.max(sizes)
     changed = (saved - now).abs() > slack
 
     def refuse() -> None:
         for column, what in enumerate(("data", "objective")):
             if changed[:, column].any():
-                agent = match.rows[team][int(changed[:, column].nonzero()[0])]
+                agent = placed.rows[team][int(changed[:, column].nonzero()[0])]
                 raise InputError(
                     f"cannot resume: the {what} of team {team + 1}'s agent {agent} is not what it "
                     "was in that run."
                 )
 
-    match.ranks.agree(refuse)
+    placed.ranks.jointly(refuse)

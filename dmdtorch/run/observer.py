@@ -1,25 +1,22 @@
 """Measures a run between blocks, and keeps its best answer."""
 
 import contextlib
-import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dmdtorch.errors import NumericalError
-from dmdtorch.games import checks
-from dmdtorch.games.game import GrowingGame
-from dmdtorch.games.match import Match
+from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.metrics import gap, regret
+from dmdtorch.metrics.records import Answer, Measurement
 from dmdtorch.metrics.reference import Equilibrium, equilibrium
-
-Row = dict[str, Any]
-"""One measurement: its "round", its "scalars" by name, and the mean estimates "x" and "y"."""
+from dmdtorch.problem import checks
+from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.run.settings import Settings
 
 KINDS = ("last", "average")
-_SAVED = ("history", "best", "latest", "worst_agent", "exact_regret_round")
 _LOGGED_AGENTS = 16
 _LOGGED_COORDINATES = 64
 
@@ -34,12 +31,12 @@ def next_measurement(k: int, every: int | None) -> int:
     return due
 
 
-def reference_for(match: Match) -> Equilibrium | None:
+def reference_for(placed: PlacedGame) -> Equilibrium | None:
     """A small game's equilibrium, if a short central solve certifies one."""
-    game = match.game
-    growing = isinstance(game, GrowingGame) and not game.complete
-    small = game.x.size + game.y.size <= 200 and match.mean_work(0) <= 50_000
-    if small and not (growing or match.slow or match.ranks.size > 1):
+    game = placed.game
+    growing = game.listed_actions() is not None
+    small = game.x.size + game.y.size <= 200 and placed.mean_work(0) <= 50_000
+    if small and not (growing or placed.slow or placed.ranks.size > 1):
         with contextlib.suppress(NumericalError):
             return equilibrium(game, tol=1e-11, steps=300)
     return None
@@ -58,33 +55,41 @@ class Observer:
     Attributes:
         history: the rows so far.
         average_regret: by team, the last measured, and whether it is exact.
-        best: the answer with the least gap so far: x, y, value, gap, which estimates, which round.
+        best: the answer with the least gap so far.
         latest: the same for the last measurement alone.
         worst_agent: in the last measurement, the largest gap of any agent's own last estimate.
         listed_gap: the part of `latest`'s gap that lies within the actions listed so far.
     """
 
-    def __init__(self, convex: bool, reference: Equilibrium | None, regret_growth: float) -> None:
+    best: Answer
+    latest: Answer
+
+    def __init__(self, placed: PlacedGame, settings: Settings) -> None:
+        convex, notices = checks.examine(placed)
+        for notice in notices if placed.ranks.rank == 0 else ():
+            warnings.warn(notice, DmdWarning, stacklevel=3)
         self.label = "gap" if convex else "stationarity"
-        self.reference, self._regret_growth = reference, regret_growth
-        self.history: list[Row] = []
-        self.best: dict[str, Any] = {}
-        self.latest: dict[str, Any] = {}
+        self.gap_kind = "certificate" if convex else "stationarity"
+        self.reference = reference_for(placed) if settings.reference and convex else None
+        self._regret_growth = settings.regret_growth
+        self.history: list[Measurement] = []
         self.average_regret: dict[int, tuple[Tensor, bool]] = {}
         self.worst_agent = self.listed_gap = 0.0
         self.exact_regret_round = 0
 
-    def measure(self, match: Match, k: int, estimates: Sequence[Sequence[Tensor]]) -> Row:
+    def measure(
+        self, placed: PlacedGame, k: int, estimates: Sequence[Sequence[Tensor]]
+    ) -> Measurement:
         """`estimates[team]` holds the agents' last estimates and their averages."""
-        like, match = match.like, match.precise
-        small = all(regret.is_small(match, team) for team in (0, 1))
-        pairs = max(match.agents) if small else 0
-        points = [self._points(match, team, estimates[team], pairs) for team in (0, 1)]
-        points = [gap.feasible(*pair, like) for pair in zip(match.sets, points, strict=True)]
-        values, gaps = gap.listed_gap(match, *points)
+        like, placed = placed.like, placed.precise
+        small = all(regret.is_small(placed, team) for team in (0, 1))
+        pairs = max(placed.agents) if small else 0
+        points = [self._points(placed, team, estimates[team], pairs) for team in (0, 1)]
+        points = [gap.feasible(*pair, like) for pair in zip(placed.sets, points, strict=True)]
+        values, gaps = gap.listed_gap(placed, *points)
         if not (values[:2].isfinite().all() and gaps[:2].isfinite().all()):
-            raise _failure(match, k, *points)
-        full = [float(gaps[i]) + gap.unlisted_gain(match, points[1][i]) for i in (0, 1)]
+            raise _failure(placed, k, *points)
+        full = [float(gaps[i]) + placed.game.unlisted_gain(points[1][i]) for i in (0, 1)]
         scalars = {f"value/{kind}": float(values[i]) for i, kind in enumerate(KINDS)}
         scalars |= {f"{self.label}/{kind}": full[i] for i, kind in enumerate(KINDS)}
         if small:
@@ -98,21 +103,15 @@ class Observer:
                 targets["distance"] = (self.reference.x, self.reference.y)[team]
             for name, target in targets.items():
                 lengths = (estimates[team][0] - target.to(like)).flatten(1).norm(dim=1)
-                scalars[f"{name}/team{team + 1}"] = float(match.team_mean(team, lengths))
+                scalars[f"{name}/team{team + 1}"] = float(placed.team_mean(team, lengths))
 
         better = int(full[1] < full[0])
         x, y = (team_points[better].to(like, copy=True) for team_points in points)
-        self.latest = {"x": x, "y": y, "value": float(values[better]), "gap": full[better]}
-        self.latest |= {"answer": KINDS[better], "answer_round": k}
+        self.latest = Answer(x, y, float(values[better]), full[better], KINDS[better], k)
         self.listed_gap = float(gaps[better])
-        if full[better] <= self.best.get("gap", math.inf):
+        if not self.history or full[better] <= self.best.gap:
             self.best = self.latest
-        return {
-            "round": k,
-            "scalars": scalars,
-            "x": _coarse(points[0][0]),
-            "y": _coarse(points[1][0]),
-        }
+        return Measurement(k, scalars, _coarse(points[0][0]), _coarse(points[1][0]))
 
     def measure_regret(
         self, trackers: Sequence[regret.Regret], k: int, *, final: bool
@@ -127,7 +126,9 @@ class Observer:
             if not tracker.linear:
                 scalars |= _regret_scalars("average_regret_bound", team, found)
                 if exact_due:
-                    found, exact = tracker.average(self.latest["xy"[team]], thorough=final)
+                    found, exact = tracker.average(
+                        (self.latest.x, self.latest.y)[team], thorough=final
+                    )
             if not found.isfinite().all():
                 raise NumericalError(
                     f"by round {k}, the mean objective of team {team + 1} was not finite at a "
@@ -144,34 +145,50 @@ class Observer:
         With `every_agent` it goes on until each agent meets `tol` alone, but for at most four
         times as long as the team's mean took.
         """
-        if self.best["gap"] > tol:
+        if self.best.gap > tol:
             return False
-        if not every_agent or max(self.latest["gap"], self.worst_agent) <= tol:
+        if not every_agent or max(self.latest.gap, self.worst_agent) <= tol:
             return True
         gaps = [f"{self.label}/{kind}" for kind in KINDS]
-        met = (row["round"] for row in self.history if min(map(row["scalars"].get, gaps)) <= tol)
-        return self.history[-1]["round"] >= 4 * next(met, 0)
+        met = (row.round for row in self.history if min(row.scalars[g] for g in gaps) <= tol)
+        return self.history[-1].round >= 4 * next(met, 0)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _SAVED}
+        return {
+            "history": [vars(row) for row in self.history],
+            "best": _stored(self.best),
+            "latest": _stored(self.latest),
+            "worst_agent": self.worst_agent,
+            "exact_regret_round": self.exact_regret_round,
+        }
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
-        for name in _SAVED:
-            setattr(self, name, state[name])
-        for answer in (self.best, self.latest):
-            answer |= {name: answer[name].to(like) for name in "xy"}
+        self.history = [Measurement(**row) for row in state["history"]]
+        self.best, self.latest = (_restored(state[name], like) for name in ("best", "latest"))
+        self.worst_agent = state["worst_agent"]
+        self.exact_regret_round = state["exact_regret_round"]
 
     @staticmethod
-    def _points(match: Match, team: int, estimates: Sequence[Tensor], pairs: int) -> Tensor:
+    def _points(placed: PlacedGame, team: int, estimates: Sequence[Tensor], pairs: int) -> Tensor:
         """The team's two means, then `pairs` agents' last estimates, then their averages."""
-        means = [match.team_mean(team, rows)[None] for rows in estimates]
+        means = [placed.team_mean(team, rows)[None] for rows in estimates]
         if not pairs:
             return torch.cat(means)
-        own, agents = match.rows[team], match.agents[team]
-        everyone = match.like.new_zeros(2, agents, *estimates[0].shape[1:])
+        own, agents = placed.rows[team], placed.agents[team]
+        everyone = placed.like.new_zeros(2, agents, *estimates[0].shape[1:])
         everyone[:, own.start : own.stop] = torch.stack(list(estimates))
-        chosen = match.ranks.sum(everyone)[:, torch.arange(pairs) % agents]
+        chosen = placed.ranks.sum(everyone)[:, torch.arange(pairs) % agents]
         return torch.cat([*means, *chosen])
+
+
+def _stored(answer: Answer) -> dict[str, Any]:
+    names = {"estimates": "answer", "round": "answer_round"}
+    return {names.get(name, name): value for name, value in vars(answer).items()}
+
+
+def _restored(stored: dict[str, Any], like: Tensor) -> Answer:
+    x, y = (stored[name].to(like) for name in "xy")
+    return Answer(x, y, stored["value"], stored["gap"], stored["answer"], stored["answer_round"])
 
 
 def _regret_scalars(name: str, team: int, averages: Tensor) -> dict[str, float]:
@@ -180,17 +197,19 @@ def _regret_scalars(name: str, team: int, averages: Tensor) -> dict[str, float]:
     return scalars | {f"{name}/team{team + 1}/max": float(averages.max())}
 
 
-def _failure(match: Match, k: int, x: Tensor, y: Tensor) -> NumericalError:
+def _failure(placed: PlacedGame, k: int, x: Tensor, y: Tensor) -> NumericalError:
     culprit = None
     for point in (0, 1):
-        values = [checks.agent_values(match, team, x[point], y[point]) for team in (0, 1)]
-        spread = [[p[point].expand(len(rows), *p.shape[1:]) for p in (x, y)] for rows in match.rows]
+        values = [checks.agent_values(placed, team, x[point], y[point]) for team in (0, 1)]
+        spread = [
+            [p[point].expand(len(rows), *p.shape[1:]) for p in (x, y)] for rows in placed.rows
+        ]
         slopes = [
-            torch.cat([g.flatten(1) for g in match.agent_gradients(t, *spread[t])], 1)
+            torch.cat([g.flatten(1) for g in placed.agent_gradients(t, *spread[t])], 1)
             for t in (0, 1)
         ]
-        culprit = culprit or checks.first_non_finite(k, match, objective=values, gradient=slopes)
-    found = [message for message in match.ranks.share(culprit) if message]
+        culprit = culprit or checks.first_non_finite(k, placed, objective=values, gradient=slopes)
+    found = [message for message in placed.ranks.share(culprit) if message]
     return NumericalError(
         found[0] if found else f"round {k}: the gap overflows. Scale the objective down."
     )

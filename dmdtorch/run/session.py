@@ -1,40 +1,28 @@
 """A run in memory, and the steps that change it."""
 
-import warnings
+from dataclasses import replace
 
 import torch
 from torch.nn.functional import pad
 
-from dmdtorch import arguments
 from dmdtorch.algorithms.base import Agreement
+from dmdtorch.algorithms.step_sizes import StepSizes
+from dmdtorch.distributed.group import local_device
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.choice import Engine, first_compiled_round
-from dmdtorch.engines.distributed import local_device
 from dmdtorch.engines.round import Round
-from dmdtorch.errors import DmdWarning
 from dmdtorch.faults import Faults
-from dmdtorch.games import checks
-from dmdtorch.games.game import Game, GrowingGame
-from dmdtorch.games.match import Match, geometries
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.metrics import regret
-from dmdtorch.optim.schedules import StepSizes
-from dmdtorch.ranks import Ranks
-from dmdtorch.run.observer import Observer, Row, next_measurement, reference_for
+from dmdtorch.metrics.records import Measurement
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame, geometries
+from dmdtorch.run.observer import Observer, next_measurement
 from dmdtorch.run.settings import Settings
 
 # The fewest rounds that a list of actions is played before it may grow.
 _ROUNDS_PER_LIST = 100
-
-
-def check_fits(game: Game, agents: tuple[int, int], settings: Settings, processes: int = 1) -> None:
-    """Refuse a run whose estimates cannot fit, before its graph or its state is allocated."""
-    state = settings.algorithm.start(torch.zeros(1, 2))
-    # The state before, during and after a block, and a round's intermediates.
-    copies = 3 * sum(tensor.numel() > 1 for tensor in state.values()) + 3
-    numbers = (agents[0] * game.x.size + agents[1] * game.y.size) / processes
-    size = numbers * copies * settings.dtype.itemsize + 150 * sum(agents)
-    arguments.fits_in_memory(f"a run of {agents[0]:,} against {agents[1]:,} agents", size)
 
 
 class Session:
@@ -57,18 +45,17 @@ class Session:
         self.network, self.settings, self.ranks = network, settings, ranks
         like = torch.empty(0, dtype=settings.dtype, device=local_device(settings.device))
         faults = Faults(settings.faults)
-        self._talk = Communication.over(network.sequences, like, settings.seed, faults, ranks)
-        self.match = match = self._place(game)
-        self.convex, notices = checks.examine(match)
-        for notice in notices if ranks.rank == 0 else ():
-            warnings.warn(notice, DmdWarning, stacklevel=2)
-        reference = reference_for(match) if settings.reference and self.convex else None
-        self.observer = Observer(self.convex, reference, settings.regret_growth)
+        self._communication = Communication.over(
+            network.sequences, like, settings.seed, faults, ranks
+        )
+        self.placed = placed = self._place(game)
+        self.observer = Observer(placed, settings)
+        self.convex = self.observer.label == "gap"
 
-        self.agreement = agreed = agreement or settings.algorithm.agree(match, self._talk)
+        self.agreement = agreed = agreement or settings.algorithm.agree(placed, self._communication)
         settings.lr = settings.lr or agreed.lr
         if settings.regret_history is None:
-            cap = regret.default_history(match, [self._tracked(0), self._tracked(1)])
+            cap = regret.default_history(placed, [self._tracked(0), self._tracked(1)])
             # A history that is sure to overflow would only cost time.
             settings.regret_history = 0 if settings.tol is None and settings.steps > cap else cap
         self.horizon = horizon or settings.steps
@@ -76,24 +63,28 @@ class Session:
         self.k, self.last_step, self.listed_since = 0, 0.0, 0
         self.cost = {"gradient_calls": agreed.gradient_calls, "exchanges": agreed.probes}
         self.cost["numbers_sent"] = 0
-        self._begin([match.start(0), match.start(1)])
+        self._begin([placed.start(0), placed.start(1)])
 
-    def _place(self, game: Game) -> Match:
+    def _place(self, game: Game) -> PlacedGame:
         sets = geometries(game, self.settings.algorithm.mirror, self.settings.geometry)
-        return Match(game, self.network.agents, sets, self._talk.channels[0].like, self.ranks)
+        return PlacedGame(
+            game, self.network.agents, sets, self._communication.channels[0].like, self.ranks
+        )
 
     def _tracked(self, team: int) -> int:
         if self.settings.track is not None:
-            return min(self.settings.track, self.match.agents[team]) if self.convex else 0
-        return regret.default_tracked(self.match, team) if self.convex else 0
+            return min(self.settings.track, self.placed.agents[team]) if self.convex else 0
+        return regret.default_tracked(self.placed, team) if self.convex else 0
 
     def _begin(self, estimates: list[torch.Tensor]) -> None:
         """Start the algorithm, the averages and the regret sums from these estimates."""
         settings = self.settings
-        self.play = Round(self.match, self._talk, settings.algorithm, self.agreement, settings.seed)
+        self.play = Round(
+            self.placed, self._communication, settings.algorithm, self.agreement, settings.seed
+        )
         self.states: list[State] = self.play.start(estimates)
         self.regrets = [
-            regret.Regret(self.match, team, tracked, settings.regret_history or 0)
+            regret.Regret(self.placed, team, tracked, settings.regret_history or 0)
             for team in (0, 1)
             if (tracked := self._tracked(team))
         ]
@@ -122,14 +113,14 @@ class Session:
             [state["estimate"], self.settings.algorithm.average(state)] for state in self.states
         ]
 
-    def measure(self, *, final: bool = False) -> Row:
+    def measure(self, *, final: bool = False) -> Measurement:
         """The row of metrics for this round. A final one is thorough, and is not kept."""
-        row = self.observer.measure(self.match, self.k, self.estimates())
-        row["scalars"] |= {f"cost/{name}": spent for name, spent in self.cost.items()}
+        row = self.observer.measure(self.placed, self.k, self.estimates())
+        row.scalars |= {f"cost/{name}": spent for name, spent in self.cost.items()}
         if self.k:
             steps = self.settings.algorithm.step_sizes(self.states[0], self.last_step)
-            row["scalars"]["step_size"] = float(self.match.team_mean(0, steps))
-            row["scalars"] |= self.observer.measure_regret(self.regrets, self.k, final=final)
+            row.scalars["step_size"] = float(self.placed.team_mean(0, steps))
+            row.scalars |= self.observer.measure_regret(self.regrets, self.k, final=final)
         if not final:
             self.observer.history.append(row)
         return row
@@ -145,22 +136,23 @@ class Session:
 
     def grow(self) -> None:
         """List team 1's better actions, once they make up most of the gap. This is coordinated."""
-        game, observer = self.match.game, self.observer
+        game, observer = self.placed.game, self.observer
         settled = self.listed_since + _ROUNDS_PER_LIST <= self.k < self.settings.steps
-        if not (isinstance(game, GrowingGame) and settled):
+        listed = game.listed_actions()
+        if listed is None or not settled:
             return
         answer = observer.latest
-        lacking = answer["gap"] - observer.listed_gap
-        due = lacking > max(observer.listed_gap, 100 * torch.finfo(self.match.like.dtype).eps)
-        actions = self.ranks.lead(lambda: game.better_actions(answer["y"]) if due else [])
+        lacking = answer.gap - observer.listed_gap
+        due = lacking > max(observer.listed_gap, 100 * torch.finfo(self.placed.like.dtype).eps)
+        actions = self.ranks.lead(lambda: game.better_actions(answer.y) if due else [])
         if not actions:
             return
-        x, y = (rows[answer["answer"] == "average"] for rows in self.estimates())
+        x, y = (rows[answer.estimates == "average"] for rows in self.estimates())
         # The new actions get a share from which multiplicative steps can raise them.
-        share = min(0.1, lacking / (abs(answer["value"]) + lacking))
+        share = min(0.1, lacking / (abs(answer.value) + lacking))
         x = pad((1 - share) * x, (0, len(actions)), value=share / len(actions))
-        observer.best = observer.best | {"x": pad(observer.best["x"], (0, len(actions)))}
-        self.match = self._place(game.with_actions(game.actions + actions))
-        self.agreement = self.settings.algorithm.agree(self.match, self._talk)
+        observer.best = replace(observer.best, x=pad(observer.best.x, (0, len(actions))))
+        self.placed = self._place(game.with_actions(listed + actions))
+        self.agreement = self.settings.algorithm.agree(self.placed, self._communication)
         self.listed_since = self.k
         self._begin([x, y.clone()])

@@ -9,10 +9,10 @@ import torch
 
 from dmdtorch import arguments, faults
 from dmdtorch.algorithms import Algorithm, Descent, Tracking
+from dmdtorch.algorithms.step_sizes import KINDS
 from dmdtorch.engines.choice import ENGINES
 from dmdtorch.errors import InputError, first_line
 from dmdtorch.faults import Fault
-from dmdtorch.optim.schedules import KINDS
 
 _ALGORITHMS = {"mirror_descent": Descent, "tracking": Tracking}
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}

@@ -5,7 +5,7 @@ import threading
 from types import FrameType
 from typing import Any, Self
 
-from dmdtorch.run.result import Result
+from dmdtorch.run.record.result import Result
 
 
 class Interrupted(KeyboardInterrupt):

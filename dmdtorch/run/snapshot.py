@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from dmdtorch.algorithms.base import Agreement
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import InputError
-from dmdtorch.games.game import Game, GrowingGame
 from dmdtorch.graphs import Network
-from dmdtorch.ranks import Ranks
+from dmdtorch.problem.game import Game
 from dmdtorch.run import fingerprint
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings
@@ -18,11 +18,11 @@ from dmdtorch.run.settings import Settings
 
 def capture(session: Session) -> dict[str, Any]:
     """Everything needed to go on. Only rank 0 gets all agents' rows."""
-    match, game = session.match, session.match.game
+    placed, game = session.placed, session.placed.game
     teams = []
-    for team, agents in enumerate(match.agents):
-        own = session.states[team] | {"fingerprint": fingerprint.agents(match, team)}
-        teams.append({name: match.ranks.collect(rows, agents).cpu() for name, rows in own.items()})
+    for team, agents in enumerate(placed.agents):
+        own = session.states[team] | {"fingerprint": fingerprint.agents(placed, team)}
+        teams.append({name: placed.ranks.collect(rows, agents).cpu() for name, rows in own.items()})
     return {
         "round": session.k,
         "settings": session.settings.plain(),
@@ -31,7 +31,7 @@ def capture(session: Session) -> dict[str, Any]:
         "last_step": session.last_step,
         "agreement": dataclasses.asdict(session.agreement),
         "outline": fingerprint.outline(session),
-        "actions": game.actions if isinstance(game, GrowingGame) and not game.complete else None,
+        "actions": game.listed_actions(),
         "listed_since": session.listed_since,
         "teams": teams,
         "regret": [tracker.state_dict() for tracker in session.regrets],
@@ -50,18 +50,18 @@ def restore(
     k = saved["round"]
     if k > settings.steps:
         raise InputError(f"cannot resume: {k} rounds are done, more than steps={settings.steps}.")
-    if saved["actions"] is not None and isinstance(game, GrowingGame):
+    if saved["actions"] is not None:
         game = game.with_actions(saved["actions"])
     agreement = Agreement(**saved["agreement"])
     session = Session(game, network, settings, ranks, agreement, saved["horizon"])
-    ranks.agree(lambda: fingerprint.check_outline(saved["outline"], session))
+    ranks.jointly(lambda: fingerprint.check_outline(saved["outline"], session))
     for team in (0, 1):
         _restore_team(session, team, saved["teams"][team] if ranks.rank == 0 else None)
     if k:
         _check_schedule(session, k - 1, saved["last_step"])
     for tracker, state in zip(session.regrets, saved["regret"], strict=True):
         tracker.load_state_dict(state)
-    session.observer.load_state_dict(saved["observer"], session.match.like)
+    session.observer.load_state_dict(saved["observer"], session.placed.like)
     session.k, session.last_step = k, saved["last_step"]
     session.cost, session.listed_since = saved["cost"], saved["listed_since"]
     # It stands until another round is played.
@@ -78,12 +78,12 @@ def _check_schedule(session: Session, k: int, saved: float) -> None:
 
 
 def _restore_team(session: Session, team: int, whole: dict[str, Tensor] | None) -> None:
-    match, state = session.match, session.states[team]
+    placed, state = session.placed, session.states[team]
 
     def deal(name: str, like: Tensor) -> Tensor:
-        return match.ranks.deal(None if whole is None else whole[name], like, match.agents[team])
+        return placed.ranks.deal(None if whole is None else whole[name], like, placed.agents[team])
 
-    now = fingerprint.agents(match, team)
-    fingerprint.check_agents(match, team, deal("fingerprint", now), now)
+    now = fingerprint.agents(placed, team)
+    fingerprint.check_agents(placed, team, deal("fingerprint", now), now)
     for name, rows in state.items():
         state[name] = deal(name, rows)

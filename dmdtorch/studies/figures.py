@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
-from dmdtorch.io.writing import atomic
+from dmdtorch.run.record.writing import atomic
 from dmdtorch.studies.findings import Panel
 
 # Okabe and Ito's colours; with the dashes, curves stay apart in grey and for colour-blind readers.

@@ -10,9 +10,10 @@ from dmdtorch import arguments, theory
 from dmdtorch.errors import InputError
 from dmdtorch.games import Game
 from dmdtorch.graphs import Network
-from dmdtorch.io.board import Board
-from dmdtorch.io.writing import writing_to
+from dmdtorch.metrics.records import Measurement
 from dmdtorch.run import Result, train
+from dmdtorch.run.record.board import Board
+from dmdtorch.run.record.writing import writing_to
 from dmdtorch.run.settings import Settings
 
 # The criteria compare a run's last decade of rounds with the one before.
@@ -82,4 +83,4 @@ class Lab:
             board = Board(folder, result.game, result.settings)
             for row in result.history:
                 scalars = {name: value for name, value in row.items() if name != "round"}
-                board.log({"round": row["round"], "scalars": scalars, "x": [], "y": []})
+                board.log(Measurement(int(row["round"]), scalars))

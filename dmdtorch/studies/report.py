@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dmdtorch.io.writing import csv_text, write_text
+from dmdtorch.run.record.writing import csv_text, write_text
 from dmdtorch.studies import figures
 from dmdtorch.studies.findings import Claim, Panel
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.games.game import Game
-from dmdtorch.games.match import Match, geometries
 from dmdtorch.geometry import Ball, Box, Geometry, Simplex
 from dmdtorch.graphs import Network
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame, geometries
 from dmdtorch.theory.graph_constants import Mixing, mixing
 
 
@@ -60,23 +60,23 @@ def _divergences(geometry: Geometry, starts: Tensor) -> tuple[float, float]:
     return float(width) ** 2 / 2, float(reach.max()) ** 2 / 2
 
 
-def _steepest(match: Match, team: int, side: int) -> float:
+def _steepest(placed: PlacedGame, team: int, side: int) -> float:
     """The largest dual norm of an agent's gradient in x (side 0) or y (side 1), if bilinear.
 
     That gradient is affine in the other side's action, so its norm peaks at a corner.
     """
-    rival = match.sets[1 - side]
-    if not (isinstance(rival, Simplex) and match.linear[side]):
+    rival = placed.sets[1 - side]
+    if not (isinstance(rival, Simplex) and placed.linear[side]):
         raise InputError(
             "Lipschitz constants are worked out only for bilinear games on simplices. "
             "Pass lipschitz=, a bound on the dual norm of every agent's gradients."
         )
-    agents, steepest = match.agents[team], 0.0
-    own = match.sets[side].start().expand(agents, -1)
+    agents, steepest = placed.agents[team], 0.0
+    own = placed.sets[side].start().expand(agents, -1)
     for corner in _corners(rival):
         pair = [own, corner.expand(agents, -1)]
-        slopes = match.agent_gradients(team, *(pair[::-1] if side else pair))[side]
-        steepest = max(steepest, float(match.sets[side].dual_norm(slopes).max()))
+        slopes = placed.agent_gradients(team, *(pair[::-1] if side else pair))[side]
+        steepest = max(steepest, float(placed.sets[side].dual_norm(slopes).max()))
     return steepest
 
 
@@ -98,15 +98,15 @@ def constants(
     """
     given = None if lipschitz is None else arguments.positive("lipschitz", lipschitz)
     sets = geometries(game, "entropy", geometry)
-    match = Match(game, network.agents, sets, torch.empty(0, dtype=torch.float64))
+    placed = PlacedGame(game, network.agents, sets, torch.empty(0, dtype=torch.float64))
 
     def of_team(team: int, graphs: Mixing) -> Constants:
-        starts = match.start(team)
+        starts = placed.start(team)
         return Constants(
             graphs,
             sets[team].modulus,
-            given or _steepest(match, team, team),
-            given or _steepest(match, team, 1 - team),
+            given or _steepest(placed, team, team),
+            given or _steepest(placed, team, 1 - team),
             float(sets[team].norm(starts).max()),
             *_divergences(sets[team], starts),
         )

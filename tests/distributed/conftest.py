@@ -1,1 +1,1 @@
-from recovery.conftest import _no_figures, launcher  # noqa: F401
+from run.record.conftest import _no_figures, launcher  # noqa: F401

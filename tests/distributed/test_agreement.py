@@ -4,9 +4,9 @@ import itertools
 
 import pytest
 import torch
-from distributed import scenarios
+from support import scenarios
 
-from dmdtorch.ranks import Ranks
+from dmdtorch.distributed.ranks import Ranks
 
 ALGORITHMS = ("mirror_descent", "tracking")
 CASES = list(itertools.product(scenarios.ALL, ALGORITHMS))

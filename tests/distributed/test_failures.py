@@ -7,9 +7,8 @@ import time
 import pytest
 import torch
 import torch.distributed as dist
-from distributed import scenarios
-from recovery import folders, tripwire
-from recovery.processes import command
+from support import folders, scenarios, tripwire
+from support.processes import command
 
 import dmdtorch as dmd
 from dmdtorch.errors import NumericalError

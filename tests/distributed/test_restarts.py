@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch.distributed.run
-from distributed import scenarios
-from recovery import folders, tripwire
-from recovery.processes import LOOPBACK, command, free_port
+from support import folders, scenarios, tripwire
+from support.processes import LOOPBACK, command, free_port
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train.py"
 RUN = (tripwire.GAME, "algorithm=tracking", "network=pool", "faults.drop=0.2", "log.every=50")

@@ -6,13 +6,13 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from distributed import scenarios
+from support import scenarios
 
 import dmdtorch as dmd
 from dmdtorch.algorithms import Descent, Tracking
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.round import Round
 from dmdtorch.graphs.links import links_of
-from dmdtorch.ranks import Ranks
 
 SIZE, AGENTS, DIMENSIONS, ROUNDS = 3, (12, 9), (3, 4), 4
 COLLECTIVES = ("all_reduce", "all_gather", "all_gather_object", "broadcast_object_list")

@@ -1,0 +1,37 @@
+"""Where release 0.1 kept what users' subclasses import and their pickled modules name."""
+
+import sys
+
+from dmdtorch import precision
+from dmdtorch.algorithms import base
+from dmdtorch.distributed import ranks
+from dmdtorch.nn import Arena
+from dmdtorch.problem import adapters, bilinear, costs, game, placed
+from dmdtorch.run.record import result
+
+_MODULES = {
+    "games.adapters": adapters,
+    "games.bilinear": bilinear,
+    "games.costs": costs,
+    "games.game": game,
+    "games.match": placed,
+    "ranks": ranks,
+    "run.result": result,
+}
+_ATTRIBUTES = (
+    (base, "Ground", base.TeamSetup),
+    (placed, "Match", placed.PlacedGame),
+    (precision, "wide", precision.in_float64),
+    (ranks.Ranks, "agree", ranks.Ranks.jointly),
+    (Arena, "match", Arena.placed),
+)
+
+
+def install() -> None:
+    """Make the former names lead to today's objects."""
+    for name, module in _MODULES.items():
+        sys.modules[f"dmdtorch.{name}"] = module
+        package, _, leaf = f"dmdtorch.{name}".rpartition(".")
+        setattr(sys.modules[package], leaf, module)
+    for owner, name, value in _ATTRIBUTES:
+        setattr(owner, name, value)

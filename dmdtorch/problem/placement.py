@@ -1,0 +1,151 @@
+"""Finds the fastest way to evaluate a team's objectives that gives what plain calls give."""
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dmdtorch.errors import InputError, first_line
+from dmdtorch.problem import adapters
+from dmdtorch.problem.costs import Batched, Costs, Looped, rows_of
+from dmdtorch.problem.game import Data, Game, Objective, as_data, leaves, map_data
+
+POINTS = 3
+"""How many points of each set `place` needs."""
+
+
+def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
+    data = game.splits[team].data
+    if data is None:
+        return []
+    if callable(data):
+        data = as_data(data(rows), f"the data loaded for team {team + 1}")
+        if (found := len(leaves(data)[0])) != len(rows):
+            raise InputError(
+                f"team {team + 1}'s loader was asked for {rows} and gave {found} rows."
+            )
+    elif len(rows) < len(leaves(data)[0]):
+        data = map_data(lambda leaf: leaf[rows.start : rows.stop].clone(), data)
+    if game.batch_size and len({leaf.shape[1:2] for leaf in leaves(data)} | {()}) != 2:
+        raise InputError("with batch_size, all data must have the shape [agents, rows, …].")
+
+    def placed(leaf: Tensor) -> Tensor:
+        dtype = like.dtype if leaf.is_floating_point() else leaf.dtype
+        # Autograd refuses tensors made in inference mode.
+        return leaf.to(like.device, dtype, copy=leaf.is_inference())
+
+    return [map_data(placed, data)]
+
+
+def _as_floats(data: Data, keys: Sequence[str], like: Tensor) -> Data:
+    if isinstance(data, Tensor):
+        return data.to(like)
+    return data | {key: data[key].to(like) for key in keys}
+
+
+def _scalar(
+    function: Objective, arguments: list[Data], x: Tensor, y: Tensor, who: str
+) -> Objective:
+    """`adapters.scalar`, after turning into floats as few integer entries of the data as it takes.
+
+    Whole-number payoffs arrive as integers, which matrix products refuse; indices must stay so.
+    """
+    try:
+        return adapters.scalar(function, (x, y, *rows_of(arguments, 0)), who)
+    except InputError:
+        data = arguments[-1] if arguments else {}
+        named = data if isinstance(data, dict) else {"": data}
+        whole = [key for key, leaf in named.items() if not leaf.is_floating_point()][:6]
+        for size in range(1, len(whole) + 1):
+            for keys in itertools.combinations(whole, size):
+                arguments[-1] = _as_floats(data, keys, x)
+                with contextlib.suppress(InputError):
+                    return adapters.scalar(function, (x, y, *rows_of(arguments, 0)), who)
+        raise
+
+
+def _with_gradients(method: Callable[..., Tensor], x: Tensor, y: Tensor) -> list[Tensor]:
+    with torch.enable_grad():
+        points = [point.clone().requires_grad_() for point in (x, y)]
+        values = method(*points)
+        return [values.detach(), *adapters.gradients(values.sum(), points)]
+
+
+def _flaw(candidate: Costs, plain: Costs, x: Tensor, y: Tensor) -> str | None:
+    """Why `candidate` cannot stand in for `plain`, if it cannot.
+
+    An error is not the only way to fail: nested vmap gives wrong values for some of torch's losses.
+    """
+    slack = torch.finfo(x.dtype).eps ** 0.5
+    for name, count in (("each", plain.agents), ("total", POINTS)):
+        points = x[torch.arange(count) % POINTS], y[torch.arange(count) % POINTS]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found = _with_gradients(getattr(candidate, name), *points)
+                expected = _with_gradients(getattr(plain, name), *points)
+        except Exception as error:
+            return first_line(error).split(". ")[0]
+        for ours, theirs in zip(found, expected, strict=True):
+            size = float(theirs.nan_to_num(0, 0, 0).abs().max())
+            if ours.shape != theirs.shape or ((ours - theirs).abs() > slack * size).any():
+                return "torch.vmap changes its result"
+    return None
+
+
+def _looped(
+    functions: Sequence[Objective], arguments: Sequence[Data], reason: str, x: Tensor, y: Tensor
+) -> Looped:
+    across_points = Looped(functions, arguments, reason, opaque=False)
+    flaw = _flaw(across_points, Looped(functions, arguments, reason, opaque=True), x, y)
+    return Looped(functions, arguments, flaw, opaque=True) if flaw else across_points
+
+
+def place(
+    game: Game, team: int, rows: range, x: Tensor, y: Tensor, copies: dict[int, Objective]
+) -> Costs:
+    """The objectives of the agents in `rows`, tried at the points x[p], y[p].
+
+    `copies` remembers the private copy of a module, so that both teams use one.
+    """
+    if not rows:
+        return Costs()
+    who = f"team {team + 1}'s objective"
+    objective = game.splits[team].objective
+    arguments = _local_data(game, team, rows, x)
+
+    if isinstance(objective, tuple):
+        own = [adapters.frozen(function, x) for function in objective[rows.start : rows.stop]]
+        if (together := adapters.stacked(own)) is None:
+            functions = [
+                adapters.scalar(function, (x[0], y[0], *rows_of(arguments, i)), f"{who} {rows[i]}")
+                for i, function in enumerate(own)
+            ]
+            return _looped(functions, arguments, "it is one function for each agent", x, y)
+        function, arguments = together[0], [together[1], *arguments]
+    else:
+        if id(objective) not in copies:
+            copies[id(objective)] = adapters.frozen(objective, x)
+        function = copies[id(objective)]
+
+    function = _scalar(function, arguments, x[0], y[0], who)
+    sample = rows_of(arguments, [0, -1])
+    plain = Looped([function] * 2, sample, "", opaque=True)
+    for spread in (False, True):
+        if not (flaw := _flaw(Batched(function, sample, 2, spread=spread), plain, x, y)):
+            promises = {"native": game.batched, "linear_in_data": game.linear_in_data}
+            return Batched(function, arguments, len(rows), spread=spread, **promises)
+    return _looped([function] * len(rows), arguments, str(flaw), x, y)
+
+
+def work(game: Game, team: int, costs: Costs) -> int:
+    """Roughly how many numbers one agent's evaluation touches; it sizes blocks and histories."""
+    objective = game.splits[team].objective
+    first = objective[0] if isinstance(objective, tuple) else objective
+    tensors = list(first.state_dict().values()) if isinstance(first, nn.Module) else []
+    size = game.x.size + game.y.size + sum(t.numel() for t in tensors if isinstance(t, Tensor))
+    if game.splits[team].data is not None and costs.arguments:
+        size += sum(leaf[0].numel() for leaf in leaves(costs.arguments[-1]))
+    return size

@@ -1,0 +1,86 @@
+"""TensorBoard events, written as they happen.
+
+Torch's SummaryWriter writes from a thread, where a full disk could not stop the run cleanly.
+"""
+
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from dmdtorch.metrics.records import Measurement
+from dmdtorch.problem.game import Game
+
+_PATTERN = "events.out.tfevents.*"
+# A longer strategy is one histogram, with a bar for each coordinate, rather than many curves.
+_CURVES = 16
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _flat(prefix: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flat(f"{prefix}.{key}" if prefix else key, item)
+    elif value is not None:
+        yield prefix, value if isinstance(value, bool | int | float) else _printable(str(value))
+
+
+def _label(index: int, names: Sequence[str] | None) -> str:
+    # A list of actions may have grown since its names were taken.
+    if names is None or index >= len(names):
+        return str(index)
+    # A slash would start a new group of charts, and angle brackets could pass for markup.
+    return f"{index} {_printable(names[index]).translate(str.maketrans('/<>', '___'))}"
+
+
+def _strategy(tag: str, weights: Sequence[float], names: Sequence[str] | None) -> list[Any]:
+    if len(weights) > _CURVES:
+        edges = [index + 0.5 for index in range(len(weights))]
+        bars = [abs(weight) for weight in weights]
+        histogram = HistogramProto(
+            min=-0.5, max=edges[-1], num=sum(bars), bucket_limit=edges, bucket=bars
+        )
+        return [Summary.Value(tag=tag, histo=histogram)]
+    return [
+        Summary.Value(tag=f"{tag}/{_label(index, names)}", simple_value=weight)
+        for index, weight in enumerate(weights)
+    ]
+
+
+class Board:
+    """One event file. It replaces those of earlier attempts, so that each step has one point."""
+
+    def __init__(self, folder: Path, game: Game, hparams: Mapping[str, Any]) -> None:
+        earlier = sorted(folder.glob(_PATTERN))
+        # TensorBoard reads files in the order of their names.
+        self.path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
+        self._names = (game.x_names, game.y_names)
+        self._write(Event(file_version="brain.Event:2"))
+        # From its second start mark on, a TensorBoard that is already open drops what it has read.
+        self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
+        self._write(Event(summary=hparams_pb(dict(_flat("", hparams)))))
+        for file in earlier[:-1]:
+            file.unlink()
+        # An open TensorBoard gets stuck on a file that vanishes, but moves on from an empty one.
+        if earlier:
+            earlier[-1].write_bytes(b"")
+
+    def _write(self, event: Any) -> None:
+        event.wall_time = time.time()
+        with self.path.open("ab") as stream:
+            RecordWriter(stream).write(event.SerializeToString())
+
+    def log(self, row: Measurement) -> None:
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in row.scalars.items()]
+        for name, point, names in zip("xy", (row.x, row.y), self._names, strict=True):
+            values += _strategy(f"strategy_{name}", point, names)
+        self._write(Event(step=row.round, summary=Summary(value=values)))

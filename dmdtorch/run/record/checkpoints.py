@@ -1,0 +1,104 @@
+"""Checkpoint files: atomic, versioned, checked, and loadable with `weights_only=True`."""
+
+import contextlib
+import os
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from dmdtorch.errors import DmdWarning, StorageError, first_line
+from dmdtorch.run.record.writing import atomic, writing_to
+
+FORMAT = 1
+_KEPT = 2
+
+
+def _read(path: Path) -> dict[str, Any]:
+    # torch.load does not look at the archive's checksums, and reads garbage for an entry whose
+    # attributes have come to say that it is a folder.
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip() is not None or any(e.external_attr for e in archive.infolist()):
+            raise ValueError("a checksum is wrong")
+    checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    version = checkpoint.get("format") if isinstance(checkpoint, dict) else None
+    if not isinstance(version, int) or (version <= FORMAT and "teams" not in checkpoint):
+        raise ValueError("it is not a checkpoint")
+    return checkpoint
+
+
+def _without_numpy(value: Any) -> Any:
+    """One NumPy number, say in a game's list of actions, would make the whole file unloadable."""
+    if isinstance(value, dict):
+        return {key: _without_numpy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_numpy(item) for item in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def _flush_names(folder: Path) -> None:
+    # Windows and some network file systems cannot do this for a folder.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class Checkpoints:
+    """The newest two checkpoints of a run, in one folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._damaged: dict[Path, str] = {}
+
+    def files(self) -> list[Path]:
+        """Oldest first."""
+        found = [f for f in self.path.glob("round-*.pt") if re.fullmatch(r"round-\d+", f.stem)]
+        return sorted(found, key=lambda file: int(file.stem.removeprefix("round-")))
+
+    def save(self, checkpoint: dict[str, Any]) -> None:
+        with writing_to(self.path):
+            self.path.mkdir(exist_ok=True)
+            # Left under their names, damaged files would count as the newest and evict sound ones.
+            while self._damaged:
+                file, _ = self._damaged.popitem()
+                file.replace(file.with_suffix(".damaged"))
+            for leftover in self.path.glob(".*.partial"):
+                leftover.unlink()
+        with atomic(self.path / f"round-{checkpoint['round']:09d}.pt") as stream:
+            torch.save({"format": FORMAT, **_without_numpy(checkpoint)}, stream)
+        # The new name must be on disk before an old file goes.
+        _flush_names(self.path)
+        with writing_to(self.path):
+            for stale in self.files()[:-_KEPT]:
+                stale.unlink()
+
+    def load(self) -> dict[str, Any] | None:
+        """The newest sound checkpoint; None if there is no file. It changes nothing on disk."""
+        for file in reversed(self.files()):
+            try:
+                checkpoint = _read(file)
+            except (MemoryError, PermissionError) as error:
+                raise StorageError(f"cannot read {file}: {type(error).__name__}.") from error
+            except Exception as error:  # A broken archive fails in many ways.
+                self._damaged[file] = first_line(error)[:80]
+                continue
+            if checkpoint["format"] > FORMAT:
+                raise StorageError(
+                    f"{file} has format {checkpoint['format']}, and this release reads up to "
+                    f"{FORMAT}. Upgrade dmdtorch."
+                )
+            for damaged, reason in self._damaged.items():
+                message = f"{damaged} is damaged ({reason}); resuming from {file.name}."
+                warnings.warn(message, DmdWarning, stacklevel=2)
+            return checkpoint
+        if self._damaged:
+            reason = next(iter(self._damaged.values()))
+            raise StorageError(f"every checkpoint in {self.path} is damaged ({reason}).")
+        return None

@@ -1,0 +1,31 @@
+"""Folders written in format 1 must open in every later release. Never regenerate them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from support import folders
+
+FIXTURES = Path(__file__).parent / "format1"
+# The commands that made them, with steps=25 and checkpoint.every=15.
+RUNS = {
+    "mirror_descent": "game.agents=3 network=pool network.degree=2 faults=unreliable "
+    "faults.stale=0.2 faults.noise=0.01 engine=eager",
+    "tracking": "game=interdiction_fig2 game.agents=3 algorithm=tracking algorithm.epoch=10 "
+    "faults.drop=0.2 engine=eager",
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_resumes_like_an_unbroken_run(name, train_command, tmp_path):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
+    saved = torch.load(folders.checkpoints(folder)[-1], weights_only=True)
+    assert (saved["format"], saved["round"], folders.summary(folder)["format"]) == (1, 25, 1)
+    done = train_command("resume=run", "steps=60")
+    assert (done.returncode, done.stderr) == (0, "")
+    train_command(*RUNS[name].split(), "steps=60", "hydra.run.dir=unbroken")
+    folders.assert_close(folder, tmp_path / "unbroken")
+    assert [row["step"] for row in folders.table(folder / "metrics.csv")] == [
+        str(step) for step in range(0, 61, 10)
+    ]

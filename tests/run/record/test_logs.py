@@ -1,0 +1,62 @@
+"""The CSV files and TensorBoard."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from support import folders, tripwire
+from support.processes import command
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+import dmdtorch as dmd
+
+NAMES = ["=1+1", " @SUM(A1)", "-2", 'a,"b"\nc', "<img src=x>", "../up", "Zürich 東京", "\udcff"]
+
+
+def test_rounds_played_twice_have_one_point(launcher, train_command, tmp_path):
+    run = (tripwire.GAME, "engine=eager", "steps=95", "log.every=10", "checkpoint.every=50")
+    launcher.start(command, *run, "hydra.run.dir=run", TRIPWIRE="SIGKILL self 0 200").wait()
+    folder = tmp_path / "run"
+    assert int(folders.table(folder / "metrics.csv")[-1]["step"]) > 50
+    watching = EventAccumulator(str(folder), {"tensors": 0}).Reload()
+    train_command("resume=run")
+    watching.Reload()
+    train_command("resume=run", "steps=120")
+    rows, curves = folders.table(folder / "metrics.csv"), folders.curves(folder)
+    steps = list(range(0, 121, 10))
+    assert [int(row["step"]) for row in rows] == steps
+    assert [point.step for point in watching.Reload().Tensors("gap/last")] == steps
+    for name in rows[0].keys() - {"step"}:
+        logged = {int(row["step"]): float(row[name]) for row in rows if row[name]}
+        assert [step for step, _ in curves[name]] == list(logged)
+        assert dict(curves[name]) == pytest.approx(logged, rel=1e-6)
+
+
+def test_names_stay_text(tmp_path):
+    game = dmd.games.matrix(torch.randn(len(NAMES), 2), row_names=NAMES, agents=2)
+    dmd.train(game, steps=10, folder=tmp_path)
+    names = [row["name"] for row in folders.table(tmp_path / "strategies.csv")]
+    assert names[:8] == ["'=1+1", "' @SUM(A1)", "'-2", *NAMES[3:7], "?"]
+    assert folders.summary(tmp_path)["x_names"] == NAMES
+    tags = [tag for tag in folders.curves(tmp_path) if tag.startswith("strategy_x/")]
+    assert [tag.removeprefix("strategy_x/") for tag in tags] == [
+        *("0 =1+1", "1  @SUM(A1)", "2 -2", '3 a,"b" c', "4 _img src=x_", "5 .._up"),
+        *("6 Zürich 東京", "7  "),
+    ]
+
+
+def test_a_value_beyond_single_precision_is_logged(tmp_path):
+    dmd.train(dmd.games.matrix([[1e60, 2e60]], agents=2), steps=10, folder=tmp_path)
+    assert float(folders.table(tmp_path / "metrics.csv")[0]["value/last"]) == pytest.approx(1.5e60)
+
+
+def test_the_manual_names_every_file_key_and_metric(train_command, tmp_path):
+    train_command("steps=20", "hydra.run.dir=run")
+    folder = tmp_path / "run"
+    checkpoint = torch.load(folders.checkpoints(folder)[-1])
+    names = [*folders.summary(folder), *checkpoint, *checkpoint["teams"][0]]
+    names += [file.name.partition(".out.")[0] for file in folder.iterdir()]
+    names += [name.partition("/team")[0] for name in folders.table(folder / "metrics.csv")[0]]
+    manual = (Path(__file__).parents[3] / "docs" / "runs.md").read_text(encoding="utf-8")
+    assert [name for name in names if not re.search(rf"`{re.escape(name)}[`/.]", manual)] == []

@@ -1,0 +1,58 @@
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize_scalar
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def test_the_loop_is_as_far_from_the_equilibrium_as_an_independent_run():
+    model = runpy.run_path(EXAMPLES / "training_loop.py")["main"]()
+    best = torch.tensor([0.429816117179, 0.304816117179, 0.265367765642])
+    assert (model.x - best).norm(dim=1).mean().item() == pytest.approx(1.16e-2, abs=5e-5)
+
+
+def test_the_matched_filter_script_prints_its_closed_form(capsys):
+    runpy.run_path(str(EXAMPLES / "matched_filter.py"), run_name="__main__")
+    value = (np.linalg.norm(np.hanning(8)) - 0.5) ** 2 / 0.5
+    assert capsys.readouterr().out.count(f"{value:.7f}"[:-1]) == 2
+
+
+def test_the_matched_filter_as_a_custom_game(train_command):
+    run = train_command(
+        "game=custom",
+        f"game.factory={EXAMPLES / 'matched_filter.py'}:make",
+        "+game.options.distortion=0.3",
+        *["algorithm=tracking", "tol=1e-9", "hydra.run.dir=run"],
+    )
+    assert run.returncode == 0, run.stderr
+    summary = json.loads(Path("run/summary.json").read_text())
+    worst = np.hanning(8) * (1 - 0.3 / np.linalg.norm(np.hanning(8)))
+    assert summary["y"] == pytest.approx(worst, abs=1e-6)
+    assert summary["x"] == pytest.approx(worst / 0.5, abs=1e-6)
+    assert summary["value"] == pytest.approx(worst @ worst / 0.5, abs=1e-9)
+
+
+def test_the_neural_cost_finds_the_saddle_of_the_sampled_costs():
+    path = EXAMPLES / "neural_cost.py"
+    assert len(path.read_text().splitlines()) < 20
+    result = runpy.run_path(str(path), run_name="__main__")["result"]
+    # (x − 0.4) + y = 0 and x − y = 0, in each coordinate.
+    assert [*result.x.tolist(), *result.y.tolist()] == pytest.approx([0.2] * 4, abs=0.02)
+    assert (result.gap_kind, result.converged) == ("certificate", True)
+
+
+def test_the_new_geometry_gives_the_least_largest_eigenvalue():
+    result = runpy.run_path(EXAMPLES / "new_geometry.py")["main"]()
+    first, second = result.game.splits[0].data.mean(0).numpy()
+    dual = minimize_scalar(
+        lambda q: np.linalg.eigvalsh(q * first + (1 - q) * second)[-1],
+        bounds=(0, 1),
+        options={"xatol": 1e-10},
+    )
+    assert 0.01 < dual.x < 0.99
+    assert result.value == pytest.approx(dual.fun, abs=1e-8)
