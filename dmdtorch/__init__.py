@@ -15,7 +15,18 @@ from dmdtorch import (
     theory,
 )
 from dmdtorch.games import Game
-from dmdtorch.geometry import Ball, Box, Geometry, ModuleWeights, Product, Simplex
+from dmdtorch.geometry import (
+    L1,
+    Ball,
+    Box,
+    Geometry,
+    ModuleWeights,
+    Orthant,
+    Penalty,
+    Product,
+    Reals,
+    Simplex,
+)
 from dmdtorch.graphs import Network
 from dmdtorch.run import Result, solve, train
 
@@ -24,13 +35,17 @@ former_names.install()
 __version__ = "0.1.0"
 
 __all__ = [
+    "L1",
     "Ball",
     "Box",
     "Game",
     "Geometry",
     "ModuleWeights",
     "Network",
+    "Orthant",
+    "Penalty",
     "Product",
+    "Reals",
     "Result",
     "Simplex",
     "algorithms",

@@ -6,7 +6,50 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.geometry import operators, roots
 from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.penalties import Penalty
+
+_MOST_NEWTON_STEPS = 100
+
+
+def _multiplier(offset: Tensor, steps: Tensor) -> Tensor:
+    """The least λ ≥ 0 with ‖offset / (1 + λ·steps)‖ ≤ 1.
+
+    The reciprocal of that norm is concave in λ, so Newton's method rises to the root from below.
+    """
+    level = ((offset.abs() - 1) / steps).amax(-1, keepdim=True).clamp_min(0)
+    for _ in range(_MOST_NEWTON_STEPS):
+        shrink = 1 + level * steps
+        squares = (offset / shrink).square()
+        total = squares.sum(-1, keepdim=True)
+        excess = total.sqrt() - 1
+        outside = excess > 2 * torch.finfo(offset.dtype).eps
+        if not outside.any():
+            break
+        fall = (squares * steps / shrink).sum(-1, keepdim=True)
+        level = torch.where(outside, level + excess * total / fall, level)
+    return level
+
+
+def _penalised_multiplier(target: Tensor, steps: Tensor, ball: int, penalty: int) -> Tensor:
+    """The least λ ≥ 0 that pulls the proximal point into the ball."""
+    geometry, term = operators.owner(ball), operators.owner(penalty)
+
+    def excess(level: Tensor) -> Tensor:
+        room = geometry._room(geometry._pulled(target, steps, level, term))
+        return torch.where(level > 0, -room, (-room).clamp_min(0))
+
+    return roots.falling_root(excess, 1 / steps.amax(geometry.axes, keepdim=True))
+
+
+_MULTIPLIER = operators.define(
+    "ball_multiplier(Tensor offset, Tensor steps) -> Tensor", _multiplier
+)
+_PENALISED_MULTIPLIER = operators.define(
+    "penalised_multiplier(Tensor target, Tensor steps, int ball, int penalty) -> Tensor",
+    _penalised_multiplier,
+)
 
 
 class Ball(Geometry):
@@ -25,10 +68,12 @@ class Ball(Geometry):
 
     def _polar(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Length and direction, scaled first so that the squares neither overflow nor vanish."""
-        scale = vector.abs().amax(self.axes, keepdim=True).clamp_min(torch.finfo(vector.dtype).tiny)
+        tiny = torch.finfo(vector.dtype).tiny
+        scale = vector.detach().abs().amax(self.axes, keepdim=True).clamp_min(tiny)
         scaled = vector / scale
-        length = (scaled * scaled).sum(self.axes, keepdim=True).sqrt()
-        return scale * length, scaled / length.clamp_min(1)
+        # The floor is met only at 0, where the root would have no derivative.
+        length = (scaled * scaled).sum(self.axes, keepdim=True).clamp_min(1).sqrt()
+        return scale * length, scaled / length
 
     def project(self, point: Tensor) -> Tensor:
         center = self.center.to(point)
@@ -37,6 +82,47 @@ class Ball(Geometry):
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         return self.center.to(direction) - self.radius * self._polar(direction)[1]
+
+    def fit_steps(self, steps: Tensor) -> Tensor:
+        return steps
+
+    def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
+        target, steps = torch.broadcast_tensors(point - steps * gradient, steps)
+        center = self.center.to(target)
+        offset = ((target - center) / self.radius).flatten(-len(self.shape))
+        steps = steps.flatten(-len(self.shape))
+        steps = steps / steps.detach().amax(-1, keepdim=True)
+        level = _MULTIPLIER(offset.detach(), steps.detach())
+        outside = level > 0
+        if operators.differentiated(offset):
+            squares = (offset / (1 + level * steps)).square().where(outside, 0)
+            fall = 2 * (squares * steps / (1 + level * steps)).sum(-1, keepdim=True)
+            level = operators.implicit(level, squares.sum(-1, keepdim=True), fall)
+        moved = center.flatten() + self.radius * (offset / (1 + level * steps))
+        return moved.where(outside, target.flatten(-len(self.shape))).reshape(target.shape)
+
+    def _pulled(self, target: Tensor, steps: Tensor, level: Tensor, penalty: Penalty) -> Tensor:
+        """The proximal point when level·‖x − center‖²/2 takes the constraint's place."""
+        shrink = 1 + level * steps
+        center = self.center.to(target) * (level * steps / shrink)
+        return penalty.prox(target / shrink + center, steps / shrink)
+
+    def _room(self, point: Tensor) -> Tensor:
+        """radius/distance − 1, which is nearly linear in the multiplier; at most 1."""
+        distance = self._polar(point - self.center.to(point))[0]
+        return self.radius / distance.clamp_min(self.radius / 2) - 1
+
+    def proximal_step(
+        self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
+    ) -> Tensor:
+        target = point - steps * gradient
+        handles = operators.handle(self), operators.handle(penalty)
+        level = _PENALISED_MULTIPLIER(target.detach(), steps.detach(), *handles)
+        if operators.differentiated(target):
+            level = roots.with_derivative(
+                level, lambda at: -self._room(self._pulled(target, steps, at, penalty))
+            ).where(level > 0, 0)
+        return self._pulled(target, steps, level, penalty)
 
     def start(self) -> Tensor:
         return self.center.clone()

@@ -5,16 +5,47 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from dmdtorch.errors import InputError
+from dmdtorch.geometry.penalties import Penalty, l1_weight
+
+# Each shortcut, and the methods whose meaning it has built in.
+_SHORTCUTS = {
+    "fit_steps": ("project", "step"),
+    "scaled_step": ("project", "step"),
+    "proximal_step": ("project", "step"),
+    "nonnegative": ("project",),
+    "linear_gain": ("linear_minimizer",),
+    "proximal_gain": ("linear_minimizer",),
+}
+
 
 class Geometry(ABC):
-    """A compact convex set X with a mirror map ψ, by default ψ(x) = ‖x‖²/2.
+    """A closed convex set X with a mirror map ψ, by default ψ(x) = ‖x‖²/2.
 
     A new set gives `shape`, `project` and `linear_minimizer`. A new mirror map overrides `step`,
     and for the theory also `mirror_gradient`, `divergence`, the norms and `modulus`. Methods take
     points `[..., *shape]`, treat the leading axes as a batch, and keep dtype and device.
+
+    Attributes:
+        bounded: whether X is. If not, `linear_minimizer`, `extent` and `sample` keep to a part of
+            X around `start()`, and the set gives a `linear_gain` of its own.
+        nonnegative: whether X is known to have no negative coordinate, which makes `L1` linear.
     """
 
     shape: tuple[int, ...]
+    bounded: bool = True
+    nonnegative: bool = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """A subclass that changes a set does not inherit the shortcuts that hold for its parent."""
+        super().__init_subclass__(**options)
+
+        def depth(name: str) -> int:
+            return next(i for i, parent in enumerate(cls.__mro__) if name in vars(parent))
+
+        for shortcut, premises in _SHORTCUTS.items():
+            if min(map(depth, premises)) < depth(shortcut):
+                setattr(cls, shortcut, vars(Geometry)[shortcut])
 
     @abstractmethod
     def project(self, point: Tensor) -> Tensor:
@@ -27,6 +58,76 @@ class Geometry(ABC):
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
         """argmin over x in X of lr·⟨gradient, x⟩ + D(x, point). A tensor `lr` broadcasts."""
         return self.project(point - lr * gradient)
+
+    def fit_steps(self, steps: Tensor) -> Tensor:
+        """From a positive step for each coordinate, the nearest that `scaled_step` can take."""
+        return steps.amin(self.axes, keepdim=True).expand_as(steps)
+
+    def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
+        """argmin over x in X of ⟨gradient, x⟩ + Σ (x − point)²/(2·steps), for fitted steps.
+
+        Under another mirror map the fitted steps are all alike, and this is `step`.
+        """
+        return self.step(point, gradient, steps.amin(self.axes, keepdim=True))
+
+    def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
+        """A bound on the most that ⟨gradient, x⟩ + penalty(x) falls from `point` to any x in X.
+
+        Where X is unbounded along coordinate j, x stays within max(1, |point_j|) of the point.
+        """
+        return self.inner(gradient, point - self.linear_minimizer(gradient)).clamp_min(0)
+
+    def penalty(self, point: Tensor) -> Tensor:
+        """The penalty at each point, which is 0 unless the set came from `penalised`."""
+        return point.new_zeros(point.shape[: point.dim() - len(self.shape)])
+
+    def penalised(self, penalty: Penalty) -> "Geometry":
+        """This set with proximal steps, and with `penalty` counted in `linear_gain`."""
+        from dmdtorch.geometry.penalised import Penalised
+
+        return Penalised(self, penalty)
+
+    def proximal_step(
+        self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
+    ) -> Tensor:
+        """`scaled_step` with `penalty` added to what is minimised. All three have one shape."""
+        if (slope := self._linear_slope(penalty)) is None:
+            raise InputError(
+                f"{self!r} has no exact proximal step for {penalty!r}. L1 works on every built-in "
+                "set but Spectrahedron; a separable Penalty on boxes, balls, simplices and their "
+                "products; any other on Reals and Ball. A set of your own can give proximal_step. "
+                "Otherwise, add the penalty to the objective."
+            )
+        return self.scaled_step(point, gradient + slope.to(gradient), steps)
+
+    def proximal_gain(self, point: Tensor, gradient: Tensor, penalty: Penalty) -> Tensor:
+        """`linear_gain` with `penalty` counted.
+
+        A proximal step of any length s, to q, shows that ⟨gradient, x⟩ + h(x) lies above the plane
+        through q with slope (point − q)/s on all of X. That gives a bound, which tightens as s
+        grows until rounding takes over; the best of several lengths is returned.
+        """
+        if (slope := self._linear_slope(penalty)) is not None:
+            return self.linear_gain(point, gradient + slope.to(gradient))
+        size = point.abs().maximum(self.extent().to(point)).amax(self.axes, keepdim=True)
+        # A step too short to move the point past its rounding would show a slope of 0.
+        pull = (point - penalty.prox(point, size.expand_as(point))) / size
+        force = (gradient.abs() + pull.abs()).amax(self.axes, keepdim=True)
+        limits = torch.finfo(point.dtype)
+        lengths = point.new_tensor([limits.eps ** (-power / 8) for power in range(7)])
+        steps = lengths.view(-1, *[1] * point.dim()) * size / force.clamp_min(limits.tiny**0.25)
+        point, gradient, steps = torch.broadcast_tensors(point, gradient, steps)
+        moved = self.proximal_step(point, gradient, steps, penalty)
+        plane = (point - moved) / steps
+        saved = penalty.value(point) - penalty.value(moved)
+        fall = self.inner(gradient - plane, point - moved)
+        fall = fall + (saved.sum(self.axes) if penalty.separable else saved)
+        return (fall.clamp_min(0) + self.linear_gain(point, plane)).amin(0)
+
+    def _linear_slope(self, penalty: Penalty) -> Tensor | None:
+        """The penalty's gradient, if it is known to be the same all over X."""
+        weight = l1_weight(penalty)
+        return weight if weight is not None and (self.nonnegative or not weight.any()) else None
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         """∇ψ(point)."""
@@ -66,10 +167,7 @@ class Geometry(ABC):
         return vector
 
     def extent(self) -> Tensor:
-        """A positive length for each coordinate, the same within a block that projects together.
-
-        Tracking scales its steps by these, so that blocks of very different size converge alike.
-        """
+        """A positive length for each coordinate, the same within a block that projects together."""
         generator = torch.Generator().manual_seed(0)
         directions = torch.randn(16, *self.shape, generator=generator, dtype=torch.float64)
         chords = self.linear_minimizer(directions) - self.linear_minimizer(-directions)

@@ -1,10 +1,14 @@
 """Several sets side by side."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry.penalties import Penalty
 
 
 class Product(Geometry):
@@ -21,7 +25,14 @@ class Product(Geometry):
             raise InputError(
                 "Product takes one or more sets, as in Product(Simplex(3), Box(0, 1))."
             )
+        if any(isinstance(part, Penalised) for part in parts):
+            raise InputError(
+                "a part of a Product cannot have a penalty of its own. Penalise the whole "
+                "product, with a weight of 0 on the other parts' coordinates."
+            )
         self.parts = parts
+        self.bounded = all(part.bounded for part in parts)
+        self._terms: dict[int, tuple[Penalty, list[Penalty]]] = {}
         self.shape = (sum(part.size for part in parts),)
 
     def split(self, point: Tensor) -> tuple[Tensor, ...]:
@@ -50,6 +61,35 @@ class Product(Geometry):
         # Folding lr into the gradient spares reshaping it for each part.
         groups = zip(self.parts, self.split(point), self.split(lr * gradient), strict=True)
         return self._join([part.step(piece, move, 1.0) for part, piece, move in groups])
+
+    def fit_steps(self, steps: Tensor) -> Tensor:
+        return self._join(self._each("fit_steps", steps))
+
+    def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
+        return self._join(self._each("scaled_step", point, gradient, steps))
+
+    def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return torch.stack(self._each("linear_gain", point, gradient)).sum(0)
+
+    def _each_penalised(self, method: str, penalty: Penalty, *points: Tensor) -> list[Tensor]:
+        # The parts' penalties are kept, since a compiled round refers to them after this call.
+        if id(penalty) not in self._terms or self._terms[id(penalty)][0] is not penalty:
+            starts = itertools.accumulate((part.size for part in self.parts), initial=0)
+            pairs = zip(starts, self.parts, strict=False)
+            terms = [penalty._part(start, tuple(part.shape), self.size) for start, part in pairs]
+            self._terms[id(penalty)] = penalty, terms
+        groups = zip(self.parts, *map(self.split, points), self._terms[id(penalty)][1], strict=True)
+        return [getattr(part, method)(*rest) for part, *rest in groups]
+
+    def proximal_step(
+        self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
+    ) -> Tensor:
+        if not penalty.separable:
+            return super().proximal_step(point, gradient, steps, penalty)
+        return self._join(self._each_penalised("proximal_step", penalty, point, gradient, steps))
+
+    def proximal_gain(self, point: Tensor, gradient: Tensor, penalty: Penalty) -> Tensor:
+        return torch.stack(self._each_penalised("proximal_gain", penalty, point, gradient)).sum(0)
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         return self._join(self._each("mirror_gradient", point))

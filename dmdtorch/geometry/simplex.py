@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from dmdtorch import arguments
+from dmdtorch.errors import InputError
+from dmdtorch.geometry import threshold
 from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.penalties import Penalty, l1_weight
 
 MIRRORS = ("entropy", "euclidean")
 
@@ -16,20 +19,6 @@ MIRRORS = ("entropy", "euclidean")
 def _floors(dtype: torch.dtype) -> tuple[float, float]:
     floor = torch.finfo(dtype).tiny ** (1 / 3)
     return floor, 2 * math.log(floor)
-
-
-def _threshold(point: Tensor, total: float) -> Tensor:
-    """The τ with Σ max(point − τ, 0) = total: the largest (sum of the j largest − total) / j."""
-    sums = point.sort(-1, descending=True).values.cumsum(-1)
-    ranks = torch.arange(1, point.shape[-1] + 1, dtype=point.dtype, device=point.device)
-    return ((sums - total) / ranks).amax(-1, keepdim=True)
-
-
-# As one operator, the compiled engine can find τ with a short loop in place of the sort.
-_LIBRARY = torch.library.Library("dmdtorch", "FRAGMENT")
-if not hasattr(torch.ops.dmdtorch, "simplex_threshold"):
-    _LIBRARY.define("simplex_threshold(Tensor point, float total) -> Tensor")
-    _LIBRARY.impl("simplex_threshold", _threshold, "CompositeExplicitAutograd")
 
 
 class Simplex(Geometry):
@@ -44,6 +33,8 @@ class Simplex(Geometry):
     >>> Simplex(2).step(torch.tensor([0.5, 0.5]), torch.tensor([0.0, math.log(3)]), lr=1.0)
     tensor([0.7500, 0.2500])
     """
+
+    nonnegative = True
 
     def __init__(self, dim: int, total: float = 1.0, *, mirror: str | None = None) -> None:
         self.dim = arguments.count("a simplex's dim", dim)
@@ -60,9 +51,7 @@ class Simplex(Geometry):
         return int(self.mirror == "entropy")
 
     def project(self, point: Tensor) -> Tensor:
-        # Shifting changes nothing, and keeps the budget from being rounded away by huge entries.
-        point = point - point.amax(-1, keepdim=True)
-        return (point - torch.ops.dmdtorch.simplex_threshold(point, self.total)).clamp_min(0)
+        return threshold.project(point, self.total)
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         best = direction.argmin(-1, keepdim=True)
@@ -79,6 +68,29 @@ class Simplex(Geometry):
         weights = point.clamp_min(floor * self.total) * growth
         mass = weights.sum(-1, keepdim=True)
         return weights.div_(mass if self.total == 1 else mass / self.total)
+
+    def fit_steps(self, steps: Tensor) -> Tensor:
+        return super().fit_steps(steps) if self.entropic else steps
+
+    def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
+        if self.entropic:
+            return super().scaled_step(point, gradient, steps)
+        return threshold.scaled_step(point, gradient, steps, self.total)
+
+    def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return self.inner(point, gradient - gradient.amin(-1, keepdim=True)).clamp_min(0)
+
+    def proximal_step(
+        self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
+    ) -> Tensor:
+        if l1_weight(penalty) is not None or not penalty.separable:
+            return super().proximal_step(point, gradient, steps, penalty)
+        if self.mirror == "entropy":
+            raise InputError(
+                f"the entropy step on {self!r} has no exact form with {penalty!r}. "
+                'Use geometry="euclidean".'
+            )
+        return threshold.proximal_step(point, gradient, steps, penalty, self.total)
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         return point.log() + 1 if self.entropic else point

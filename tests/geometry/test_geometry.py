@@ -109,7 +109,7 @@ def test_entropy_never_loses_a_coordinate(dtype):
         (lambda: Simplex(3, mirror="l1"), "entropy, euclidean"),
         (lambda: Box([0, 2], [1, 1]), r"low is above high at index \[1\]"),
         (lambda: Box([0, 0], [1, 1, 1]), "shape"),
-        (lambda: Box(0, float("inf")), "infinity"),
+        (lambda: Box(float("inf"), float("inf")), "infinity"),
         (lambda: Ball([0], 0), "radius"),
         (lambda: Product(), "one or more"),
         (lambda: ModuleWeights(torch.nn.ReLU(), 1), "no trainable"),
