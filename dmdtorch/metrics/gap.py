@@ -14,7 +14,7 @@ from dmdtorch.problem.placed import PlacedGame
 
 def linear_gain(geometry: Geometry, point: Tensor, gradient: Tensor) -> Tensor:
     """max over x′ of ⟨gradient, point − x′⟩: no convex cost with this gradient can fall further."""
-    return geometry.inner(gradient, point - geometry.linear_minimizer(gradient)).clamp_min(0)
+    return geometry.linear_gain(point, gradient)
 
 
 def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
@@ -25,12 +25,18 @@ def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
     return geometry.project(points).lerp(geometry.start().to(points), 1e-15)
 
 
+def penalised(placed: PlacedGame, objective: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """U, from the mean objective at these points: a penalty is a cost to its own team."""
+    first, second = placed.sets
+    return objective + placed.signs[0] * (first.penalty(x) - second.penalty(y))
+
+
 def listed_gap(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """U and the gap at each of a batch of points, within the sets as they stand."""
     value, *gradients = placed.mean(x, y)
     sides = zip(placed.sets, (x, y), placed.signs, gradients, strict=True)
-    gains = [linear_gain(geometry, point, sign * slope) for geometry, point, sign, slope in sides]
-    return value, gains[0] + gains[1]
+    gains = [geometry.linear_gain(point, sign * slope) for geometry, point, sign, slope in sides]
+    return penalised(placed, value, x, y), gains[0] + gains[1]
 
 
 def certificate(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,10 @@ class Observer:
         for notice in notices if placed.ranks.rank == 0 else ():
             warnings.warn(notice, DmdWarning, stacklevel=3)
         self.label = "gap" if convex else "stationarity"
-        self.gap_kind = "certificate" if convex else "stationarity"
+        bounded = all(geometry.bounded for geometry in placed.sets)
+        self.gap_kind = ("certificate" if bounded else "local") if convex else "stationarity"
+        self.convexity = ("declared" if placed.game.convex else "tested") if convex else "violated"
+        self.shortfall: str | None = None
         self.reference = reference_for(placed) if settings.reference and convex else None
         self._regret_growth = settings.regret_growth
         self.history: list[Measurement] = []
@@ -78,7 +81,12 @@ class Observer:
         self.exact_regret_round = 0
 
     def measure(
-        self, placed: PlacedGame, k: int, estimates: Sequence[Sequence[Tensor]]
+        self,
+        placed: PlacedGame,
+        k: int,
+        estimates: Sequence[Sequence[Tensor]],
+        *,
+        final: bool = False,
     ) -> Measurement:
         """`estimates[team]` holds the agents' last estimates and their averages."""
         like, placed = placed.like, placed.precise
@@ -138,6 +146,10 @@ class Observer:
                 scalars |= _regret_scalars("average_regret", team, found)
             self.average_regret[team] = (found, exact)
         return scalars
+
+    def converged(self, tol: float) -> bool:
+        """Whether the best answer meets `tol`, and is not merely on its way to infinity."""
+        return self.best.gap <= tol
 
     def meets(self, tol: float, every_agent: bool) -> bool:
         """Whether a run may stop.
