@@ -3,20 +3,26 @@
 from dmdtorch.geometry.ball import Ball
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.box import Box, Orthant, Reals
+from dmdtorch.geometry.capped_simplex import CappedSimplex
 from dmdtorch.geometry.module_weights import ModuleWeights
 from dmdtorch.geometry.penalties import L1, Penalty
+from dmdtorch.geometry.polytope import Polytope
 from dmdtorch.geometry.product import Product
 from dmdtorch.geometry.simplex import Simplex
+from dmdtorch.geometry.spectrahedron import Spectrahedron
 
 __all__ = [
     "L1",
     "Ball",
     "Box",
+    "CappedSimplex",
     "Geometry",
     "ModuleWeights",
     "Orthant",
     "Penalty",
+    "Polytope",
     "Product",
     "Reals",
     "Simplex",
+    "Spectrahedron",
 ]

@@ -1,0 +1,62 @@
+"""A region's methods as operators on batches of tensors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmdtorch.geometry import operators
+
+
+def _by_row(
+    method: Callable[..., Any], tensors: tuple[Tensor, ...], axes: int, *more: Any
+) -> Tensor:
+    """`method` of each row, in float64; it returns `axes` axes of the row's length.
+
+    A row that holds a NaN or an infinity gives NaN, as arithmetic would.
+    """
+    first, size = tensors[0], tensors[0].shape[-1]
+    batch = torch.stack(tensors, -2).cpu().double().numpy().reshape(-1, len(tensors), size)
+    results = np.full((len(batch), *[size] * axes), np.nan)
+    for index in np.isfinite(batch).all((1, 2)).nonzero()[0]:
+        results[index] = method(*batch[index], *more)
+    return torch.from_numpy(results).reshape(first.shape[:-1] + results.shape[1:]).to(first)
+
+
+def _eps(tensor: Tensor) -> float:
+    return torch.finfo(tensor.dtype).eps
+
+
+def _step(region: int, *tensors: Tensor) -> Tensor:
+    return _by_row(operators.owner(region).step, tensors, 1, _eps(tensors[0]))
+
+
+def _sensitivity(region: int, *tensors: Tensor) -> Tensor:
+    return _by_row(operators.owner(region).sensitivity, tensors, 2, _eps(tensors[0]))
+
+
+def _minimizer(region: int, *tensors: Tensor) -> Tensor:
+    return _by_row(operators.owner(region).minimizer, tensors, 1)
+
+
+def _gain(region: int, *tensors: Tensor) -> Tensor:
+    return _by_row(operators.owner(region).gain, tensors, 0, _eps(tensors[0]))
+
+
+def _operator(name: str, parameters: str, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    listed = ", ".join(f"Tensor {parameter}" for parameter in parameters.split())
+    operator = operators.define(f"polytope_{name}(int region, {listed}) -> Tensor", function)
+
+    def call(region: object, *tensors: Tensor) -> Tensor:
+        alike = torch.broadcast_tensors(*(tensor.detach() for tensor in tensors))
+        return operator(operators.handle(region), *alike)
+
+    return call
+
+
+step = _operator("step", "point gradient steps start", _step)
+sensitivity = _operator("sensitivity", "answer steps", _sensitivity)
+minimizer = _operator("minimizer", "direction low high", _minimizer)
+gain = _operator("gain", "point gradient low high", _gain)
