@@ -18,6 +18,7 @@ seed: 0
 dtype: float64
 device: cpu
 resume: null # an earlier run's folder
+optimized_metric: gap # what a job returns to a sweeper such as Optuna: any metric, or a list
 
 checkpoint:
   every: null # rounds; by default one a minute and one at the end

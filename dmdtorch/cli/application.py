@@ -1,12 +1,15 @@
 """What every command shares: finding the configs, naming folders, and reporting failures."""
 
 import contextlib
+import functools
+import gc
 import os
 import re
 import secrets
 import sys
 import tempfile
 import time
+import traceback
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -20,7 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
-from dmdtorch.cli import overrides
+from dmdtorch.cli import assembly, overrides, resuming, sweeps
 from dmdtorch.distributed.group import launched_size
 from dmdtorch.distributed.ranks import PeerError
 from dmdtorch.errors import DmdError, DmdWarning, with_location
@@ -108,12 +111,36 @@ def _plain_notices() -> Iterator[None]:
         yield
 
 
-def run(task: Callable[[DictConfig], None], config_name: str) -> None:
-    """Run `task` under Hydra, once or as a sweep. Any failure is a short message and exit 1."""
-    # Names from users' files must print on any terminal.
-    with contextlib.suppress(AttributeError):
-        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+def remove_if_empty(path: Path) -> None:
+    """Hydra makes a job's folder before anything is checked."""
+    if is_lead() and path != assembly.launch_folder():
+        with contextlib.suppress(OSError):
+            path.rmdir()
+
+
+def complete_arguments() -> None:
+    """Add the quotes and the group choices that Hydra needs, and that a user would leave out."""
+    arguments = sys.argv[1:] = [overrides.quoted(argument) for argument in sys.argv[1:]]
+    if implied := resuming.implied_choices(arguments, CONFIGS):
+        # Hydra wants all overrides side by side.
+        anchor = next(i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-"))
+        sys.argv[1 + anchor : 1 + anchor] = implied
+
+
+@functools.cache
+def _freeze_imports() -> None:
+    # Each full collection, and the one at exit, would walk through all of torch's objects again.
+    gc.freeze()
+
+
+def run(task: Callable[[DictConfig], Any], config_name: str) -> None:
+    """Run `task` under Hydra, once or as a sweep. Any failure is a short message and exit 1.
+
+    In a sweep, a failing job does not stop the others.
+    """
+    _freeze_imports()
     asked = os.environ.get("HYDRA_FULL_ERROR", "0")
+    failed: list[str] = []
 
     def fail(error: Exception) -> NoReturn:
         if asked == "1":
@@ -121,23 +148,39 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
         complain(error)
         sys.exit(1)
 
-    def job(config: DictConfig) -> None:
+    # A launcher may send this to another process, which must then be set up like this one.
+    def job(config: DictConfig) -> Any:
+        # Names from users' files must print on any terminal.
+        with contextlib.suppress(AttributeError):
+            sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
         os.environ["HYDRA_FULL_ERROR"] = asked
+        label = sweeps.job_label()
         try:
-            task(config)
+            if label and is_lead():
+                print(f"\n{label}", flush=True)
+            with _plain_notices():
+                return task(config)
         except BrokenPipeError:
             # The reader, such as `head`, has seen enough. Python's last flush would fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(141)
         except Exception as error:  # Hydra would print a line of its own first.
-            fail(error)
+            if label is None or isinstance(error, PeerError):
+                fail(error)
+            if asked == "1":
+                traceback.print_exc()
+            complain(error, f"{label}: ")
+            if sweeps.run_by_plugin():
+                raise sweeps.JobFailed(f"the sweep's {label} failed.") from None
+            failed.append(label)
+            return None
         finally:
             os.environ["HYDRA_FULL_ERROR"] = "1"
 
     # With this set, Hydra hands its errors on instead of printing them with a stack.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with _plain_notices(), _folder_names():
+        with _folder_names():
             hydra.main(version_base="1.3", config_path=str(CONFIGS), config_name=config_name)(job)()
     except KeyboardInterrupt:
         print("stopped.", file=sys.stderr)
@@ -146,3 +189,6 @@ def run(task: Callable[[DictConfig], None], config_name: str) -> None:
         fail(error)
     finally:
         os.environ["HYDRA_FULL_ERROR"] = asked
+    if failed:
+        complain(DmdError(f"{len(failed)} of the sweep's jobs failed: {'; '.join(failed)}"))
+        sys.exit(1)

@@ -1,9 +1,12 @@
 """From a config to a game, a network and settings."""
 
+import copy
+import sys
 from pathlib import Path
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
@@ -11,7 +14,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.graphs import Network
 from dmdtorch.io.loaders import DEFAULT_AGENTS
 from dmdtorch.problem.game import Game, team_sizes
-from dmdtorch.run.memory import check_fits
+from dmdtorch.run.memory import Host, check_fits
 from dmdtorch.run.settings import Settings
 
 _TOP_LEVEL = ("steps", "tol", "geometry", "engine", "seed", "dtype", "device")
@@ -25,21 +28,38 @@ _NESTED = {
     "reference": "log.reference",
     "checkpoint_every": "checkpoint.every",
 }
-KEYS = (*_TOP_LEVEL, *_NESTED.values(), "schedule.kind", "resume")
+KEYS = (*_TOP_LEVEL, *_NESTED.values(), "schedule.kind", "resume", "optimized_metric")
 """The keys that a run reads itself."""
+
+
+def launch_folder() -> Path:
+    """Where the command was started. With hydra.job.chdir, a job's working directory is another."""
+    return Path(HydraConfig.get().runtime.cwd)
+
+
+def absolute(path: Any) -> Path:
+    return launch_folder() / Path(str(path)).expanduser()
+
+
+def anchored(config: DictConfig) -> DictConfig:
+    """A copy whose files are named by absolute paths."""
+    config = copy.deepcopy(config)
+    for group in ("game", "network"):
+        if not isinstance(config[group], DictConfig):
+            raise InputError(f"{group} must be one of the choices that --help lists.")
+        if "file" in config[group] and config[group].file is not None:
+            config[group].file = str(absolute(config[group].file))
+    source, colon, name = str(OmegaConf.select(config, "game.factory")).rpartition(":")
+    if source.endswith(".py"):
+        config.game.factory = f"{absolute(source)}{colon}{name}"
+    elif source and str(launch_folder()) not in sys.path:
+        sys.path.append(str(launch_folder()))
+    return config
 
 
 def resolved(config: DictConfig) -> DictConfig:
     """A copy that means the same anywhere: no interpolations, and absolute paths."""
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    for group in ("game", "network"):
-        if not isinstance(plain[group], dict):
-            raise InputError(f"{group} must be one of the choices that --help lists.")
-        if plain[group].get("file") is not None:
-            plain[group]["file"] = str(Path(str(plain[group]["file"])).expanduser().absolute())
-    source, colon, name = str(plain["game"].get("factory")).rpartition(":")
-    if source.endswith(".py"):
-        plain["game"]["factory"] = f"{Path(source).expanduser().absolute()}{colon}{name}"
+    plain: Any = OmegaConf.to_container(anchored(config), resolve=True, throw_on_missing=True)
     return OmegaConf.create(plain)
 
 
@@ -47,9 +67,13 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
     """The keyword arguments of `train` that the config sets."""
     given = {name: config[name] for name in _TOP_LEVEL}
     given |= {name: OmegaConf.select(config, key) for name, key in _NESTED.items()}
-    kind = config.schedule.kind
-    given["schedule"] = instantiate(kind) if isinstance(kind, DictConfig) else kind
-    given["algorithm"] = instantiate(config.algorithm)
+    if OmegaConf.is_list(given["lr"]):
+        given["lr"] = tuple(given["lr"])
+    # A comparison's config has neither: they belong to its methods.
+    if "algorithm" in config:
+        kind = config.schedule.kind
+        given["schedule"] = instantiate(kind) if isinstance(kind, DictConfig) else kind
+        given["algorithm"] = instantiate(config.algorithm)
     given["faults"] = instantiate(config.faults, _convert_="all")
     given = {name: value for name, value in given.items() if value is not None or name == "tol"}
     Settings(**given)  # Refuse a bad setting before any file is read.
@@ -57,7 +81,7 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
 
 
 def players_of(
-    config: DictConfig, given: dict[str, Any], processes: int = 1
+    config: DictConfig, given: dict[str, Any], host: Host | None = None
 ) -> tuple[Game, Network]:
     """The game and the network. A network's file sets the teams' sizes if the game lets it."""
     network = instantiate(config.network) if "file" in config.network else None
@@ -77,6 +101,6 @@ def players_of(
     if network is None:
         open_sizes = team_sizes(DEFAULT_AGENTS if agents is None else agents)
         n1, n2 = (own or size for own, size in zip(game.agents, open_sizes, strict=True))
-        check_fits(game, (n1, n2), Settings(**given), processes)
+        check_fits(game, (n1, n2), Settings(**given), host or Host())
         network = instantiate(config.network, n1=n1, n2=n2, _convert_="all")
     return game, network

@@ -15,7 +15,7 @@ _NAMES = re.compile(
     r"(resume|hydra\.run\.dir|\w+\.(file|factory|source|target|detection|label|group))="
 )
 # A key added to one of these is an argument of a function, which refuses what it does not know.
-_CALLED = ("game", "network", "algorithm", "faults", "study")
+_CALLED = ("game", "network", "algorithm", "faults", "study", "methods")
 
 
 def key_of(override: str) -> str:

@@ -1,6 +1,7 @@
 """dmdtorch-reproduce."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -12,7 +13,9 @@ from dmdtorch.cli import application, assembly, printing
 from dmdtorch.distributed.group import launched_size
 from dmdtorch.errors import InputError
 from dmdtorch.run.record.writing import write_text, writing_to
-from dmdtorch.studies.findings import Claim
+
+if TYPE_CHECKING:
+    from dmdtorch.studies.findings import Claim
 
 _FIXED = {
     "seed": (0, "A study plays seeds 0, 1, …; seeds= says how many."),
@@ -42,8 +45,8 @@ def _check(name: str, config: DictConfig) -> None:
     assembly.settings_of(assembly.resolved(config))
 
 
-def _play(config: DictConfig, folder: Path) -> list[Claim]:
-    # Imported here, so that dmdtorch-train starts without Matplotlib and TensorBoard.
+def _play(config: DictConfig, folder: Path) -> "list[Claim]":
+    # Imported here, so that dmdtorch-train starts without Matplotlib.
     from dmdtorch.studies import report
     from dmdtorch.studies.lab import Lab, Setup
 

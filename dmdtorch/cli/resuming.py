@@ -17,6 +17,7 @@ _GROUPS = ("game", "network", "algorithm", "schedule", "faults")
 # Files may move: it is their content that the checkpoint checks.
 _FREE = (
     *("resume", "steps", "tol", "engine", "device", "checkpoint", "log", "regret.growth"),
+    "optimized_metric",
     *("game.file", "game.factory", "network.file"),
 )
 # These are compared with the checkpoint once their defaults are filled in.
@@ -67,14 +68,21 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def _may_differ(key: str) -> bool:
-    return any(f"{key}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER))
+def _may_differ(key: str, also: Sequence[str]) -> bool:
+    return any(f"{key}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER, *also))
 
 
 def amended(
-    stored: dict[str, Any], config: DictConfig, choices: Mapping[str, Any], overrides: Sequence[str]
+    stored: dict[str, Any],
+    config: DictConfig,
+    choices: Mapping[str, Any],
+    overrides: Sequence[str],
+    free: Sequence[str] = (),
 ) -> DictConfig:
-    """The stored config with the command line's overrides, unless one contradicts it."""
+    """The stored config with the command line's overrides, unless one contradicts it.
+
+    The keys in `free` may change too, beside those that any resumed run may change.
+    """
     chosen = stored["origin"]["choices"]
     # A key that a later release adds takes its default.
     plain: Any = OmegaConf.to_container(config)
@@ -87,7 +95,7 @@ def amended(
             continue
         for leaf, value in _leaves(key, OmegaConf.select(config, key)):
             before = OmegaConf.select(merged, leaf)
-            if value != before and not _may_differ(leaf):
+            if value != before and not _may_differ(leaf, free):
                 raise contradiction(leaf, before, value)
             OmegaConf.update(merged, leaf, value, force_add=True)
     return merged

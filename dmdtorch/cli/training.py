@@ -1,24 +1,23 @@
 """dmdtorch-train."""
 
-import contextlib
 import os
 import sys
-import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from dmdtorch.cli import application, assembly, overrides, printing, resuming
 from dmdtorch.distributed.group import launched_size, process_group
-from dmdtorch.distributed.ranks import PeerError, Ranks
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import DmdError, InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
-from dmdtorch.run.driver import launch
+from dmdtorch.run.launch import launch
+from dmdtorch.run.memory import Host
 from dmdtorch.run.record.folder import RunFolder
+from dmdtorch.run.record.panels import printable
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.signals import Interrupted
 
@@ -41,14 +40,17 @@ def _locate(config: DictConfig) -> _Place:
         return _Place(path, path, resuming.saved(path))
     if config.resume is None:
         return _Place(path)
-    resume = Path(str(config.resume)).expanduser().absolute()
+    resume = assembly.absolute(config.resume)
     # Unless it is given a folder, a resumed run has Hydra name the working directory.
-    return _Place(resume if path == Path.cwd() else path, resume, resuming.saved(resume))
+    stored = resuming.saved(resume)
+    if "methods" in stored:
+        raise InputError(f"{resume} holds a comparison. Go on with it in dmdtorch-compare.")
+    return _Place(resume if path == assembly.launch_folder() else path, resume, stored)
 
 
-def _players(config: DictConfig, given: dict[str, Any], ranks: Ranks) -> tuple[Game, Network]:
+def _players(config: DictConfig, given: dict[str, Any], host: Host) -> tuple[Game, Network]:
     try:
-        return assembly.players_of(config, given, ranks.size)
+        return assembly.players_of(config, given, host)
     except Exception as error:
         # Hydra wraps the cause, and the other ranks need to hear it as a refusal.
         raise InputError(application.describe(error)) from error
@@ -76,7 +78,10 @@ def _train(config: DictConfig, ranks: Ranks) -> Result:
     with RunFolder(path, resume) as folder:
         ranks.lead(folder.open)
         ranks.lead(lambda: folder.keep_config(text))
-        game, network = ranks.jointly(lambda: _players(config, given, ranks))
+        host = Host.of(ranks)
+        game, network = ranks.jointly(lambda: _players(config, given, host))
+        if ranks.rank == 0:
+            printing.say_readings(game, network)
         hparams, progress = _hparams(config, choices), sys.stderr.isatty()
         return launch(game, network, given, ranks, folder, progress=progress, hparams=hparams)
 
@@ -96,56 +101,45 @@ def _play(config: DictConfig) -> Result:
         raise DmdError(application.describe(error)) from error
 
 
-def _job(config: DictConfig) -> None:
+def _score(result: Result, name: Any) -> float:
+    """The answer's gap, value or rounds, a figure of its report, or a metric's last value."""
+    known = {name: value for row in result.history for name, value in row.items()}
+    known |= result.report | {"gap": result.gap, "value": result.value, "steps": result.steps}
+    if name not in known:
+        listed = ", ".join(name for name in reversed(known) if "/agent" not in name)
+        raise InputError(
+            f"optimized_metric={name} is not among this run's figures: {printable(listed)}."
+        )
+    return float(known[name])
+
+
+def _say(result: Result) -> None:
+    folder = printing.short_path(result.folder or Path.cwd())
+    print(f"{result}\n\ntensorboard --logdir {folder}", flush=True)
+
+
+def _job(config: DictConfig) -> float | list[float]:
+    """Play one run, and return what a sweeper is to optimise."""
     try:
         result = _play(config)
     except Interrupted as stop:
         if application.is_lead():
+            _say(stop.result)
             folder = printing.short_path(stop.result.folder or Path.cwd())
-            print(printing.result_text(stop.result))
             print(f"Stopped and saved. To go on: resume={folder}", flush=True)
         sys.exit(128 + stop.signal)
     finally:
-        _remove_if_empty(Path(HydraConfig.get().runtime.output_dir))
+        application.remove_if_empty(Path(HydraConfig.get().runtime.output_dir))
     if application.is_lead():
-        print(printing.result_text(result), flush=True)
-
-
-def _remove_if_empty(path: Path) -> None:
-    """Hydra makes a job's folder before anything is checked."""
-    if application.is_lead() and path != Path.cwd():
-        with contextlib.suppress(OSError):
-            path.rmdir()
+        _say(result)
+    # A user's own root config may date from before this key.
+    wanted = OmegaConf.select(config, "optimized_metric") or "gap"
+    if OmegaConf.is_list(wanted):
+        return [_score(result, name) for name in wanted]
+    return _score(result, wanted)
 
 
 def main() -> None:
-    """Run one job, or a sweep in which a failing job does not stop the others."""
-    failed = []
-
-    def task(config: DictConfig) -> None:
-        hydra = HydraConfig.get()
-        if hydra.mode != RunMode.MULTIRUN:
-            return _job(config)
-        label = f"job {hydra.job.num} ({' '.join(hydra.overrides.task)})"
-        if application.is_lead():
-            print(f"\n{label}", flush=True)
-        try:
-            _job(config)
-        except PeerError:
-            raise
-        except Exception as error:
-            failed.append(label)
-            if _wants_traceback():
-                traceback.print_exc()
-            application.complain(error, f"{label}: ")
-
-    arguments = sys.argv[1:] = [overrides.quoted(argument) for argument in sys.argv[1:]]
-    if implied := resuming.implied_choices(arguments, application.CONFIGS):
-        # Hydra wants all overrides side by side.
-        anchor = next(i for i, a in enumerate(arguments) if "=" in a and not a.startswith("-"))
-        sys.argv[1 + anchor : 1 + anchor] = implied
-    application.run(task, "train")
-    if failed:
-        listed = "; ".join(failed)
-        application.complain(DmdError(f"{len(failed)} of the sweep's jobs failed: {listed}"))
-        sys.exit(1)
+    """Run one job, or a sweep."""
+    application.complete_arguments()
+    application.run(_job, "train")

@@ -12,10 +12,12 @@ from torch.optim.lr_scheduler import LRScheduler
 from dmdtorch.algorithms import Algorithm
 from dmdtorch.distributed.group import process_group
 from dmdtorch.distributed.ranks import ALONE
+from dmdtorch.errors import InputError
 from dmdtorch.faults import Fault
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
-from dmdtorch.run.driver import launch
+from dmdtorch.run.hooks import Callback, Hooks, Metrics
+from dmdtorch.run.launch import launch
 from dmdtorch.run.record.folder import RunFolder
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.settings import Settings
@@ -45,6 +47,9 @@ def train(
     checkpoint_every: int | None = None,
     folder: str | os.PathLike[str] | None = None,
     resume: str | os.PathLike[str] | None = None,
+    start: Result | tuple[Any, Any] | None = None,
+    metrics: Metrics | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
     """Play `game` on `network`, by default with the paper's algorithm.
@@ -75,6 +80,10 @@ def train(
         checkpoint_every: rounds between checkpoints; by default one a minute, and at both ends.
         folder: write logs, checkpoints and results here. It must hold no earlier run.
         resume: go on with the run in this folder; with `folder` too, go on in a copy there.
+        start: a warm start. All agents begin at an earlier result's answer, or at a pair (x, y).
+        metrics: your own metrics by name, each a function of a measured round's answer, `f(x, y)`,
+            that returns a number. They are logged like the built-in ones.
+        callback: is called with each measured round's dict of metrics. True stops the run.
         progress: show a progress bar.
 
     >>> import dmdtorch as dmd
@@ -85,6 +94,9 @@ def train(
     passed = locals()
     given = {name: passed[name] for name in Settings.__annotations__ if passed[name] is not None}
     Settings(**given)  # Refuse a bad setting before a folder is made.
+    hooks = Hooks({} if metrics is None else metrics, callback)
+    if start is not None and resume is not None:
+        raise InputError("start= begins a new run and resume= goes on with an old one. Give one.")
     with contextlib.ExitStack() as stack:
         ranks = stack.enter_context(process_group()) if engine == "distributed" else ALONE
         # Rank 0 decides, since the other hosts need not see its disk.
@@ -93,7 +105,9 @@ def train(
         if folder is not None:
             run_folder = stack.enter_context(RunFolder(folder, resume))
             ranks.lead(run_folder.open)
-        return launch(game, network, given, ranks, run_folder, progress=progress)
+        return launch(
+            game, network, given, ranks, run_folder, start=start, hooks=hooks, progress=progress
+        )
 
 
 def solve(

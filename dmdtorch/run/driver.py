@@ -1,35 +1,22 @@
 """The loop round the engine: blocks of rounds, with measuring, logging and saving in between."""
 
 import functools
-import shutil
-import sys
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dmdtorch.distributed.group import local_device
-from dmdtorch.distributed.ranks import Ranks
-from dmdtorch.errors import DmdWarning, InputError
-from dmdtorch.graphs import Network, exponential
 from dmdtorch.metrics.records import Measurement
-from dmdtorch.problem.game import Game
-from dmdtorch.run import fingerprint, snapshot
-from dmdtorch.run.memory import check_fits
+from dmdtorch.run import snapshot
+from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.record.folder import RunFolder
-from dmdtorch.run.record.result import Result
+from dmdtorch.run.record.result import Result, as_row
 from dmdtorch.run.session import Session
-from dmdtorch.run.settings import Settings
 from dmdtorch.run.signals import Interrupted, StopRequest
-from dmdtorch.threads import threads
 
 _CHECKPOINT_SECONDS = 60
-# Below this many numbers a round, waking a second thread costs more than it saves.
-_TINY = 100_000
 
 
 class Driver:
@@ -37,39 +24,36 @@ class Driver:
 
     Args:
         folder: where to write. Every rank passes one, and only rank 0's is opened.
+        hooks: the user's code, which only rank 0 calls.
+        bar: is told of every round played.
     """
 
-    def __init__(self, session: Session, folder: RunFolder | None, progress: bool) -> None:
+    def __init__(self, session: Session, folder: RunFolder | None, hooks: Hooks, bar: tqdm) -> None:
         self.session, self.folder, self.ranks = session, folder, session.ranks
-        self._progress = progress and self.ranks.rank == 0
+        self._hooks, self._bar = hooks, bar
         self._saved_round, self._saved_time = -1, time.monotonic()
+        self.stopped_by_callback = False
 
     def run(self, hparams: Mapping[str, Any]) -> Result:
         session = self.session
         history = session.observer.history
         with StopRequest(self.folder is not None) as request:
             if not history:
-                session.measure()
+                self._measure()
             # From here on the folder holds the settings, whenever the run is cut off.
             self._save()
+            hparams = session.settings.plain() | dict(hparams)
             self._write(RunFolder.start_log, history, session.placed.game, hparams)
             complete = self._play(request)
             # Saved before the closing measurement, a checkpoint is that of a run going on.
             self._save()
-            closing = session.measure(final=True)
+            closing = self._measure(final=True)
             result = self._result(closing)
             self._write(RunFolder.finish, result, closing, interrupted=not complete)
             # A signal that came while the results were written must still stop a sweep or script.
             number = max(self.ranks.share(request.number))
         if number:
             raise Interrupted(number, result)
-        if result.converged is False and self.ranks.rank == 0:
-            warnings.warn(
-                f"not converged: the best gap in {result.steps:,} rounds is {result.gap:.3g}, "
-                f"above tol={session.settings.tol:g}. That best answer is kept.",
-                DmdWarning,
-                stacklevel=4,
-            )
         return result
 
     def _write(self, method: Callable[..., None], *args: Any, **kwargs: Any) -> None:
@@ -86,38 +70,42 @@ class Driver:
         """Play until the run is over. False if a signal ended it early."""
         session, steps = self.session, self.session.settings.steps
         every = session.settings.checkpoint_every
-        over, stop = session.k == steps or session.finished(), False
-        style: dict[str, Any] = {"unit": "round", "leave": False, "file": sys.stderr}
-        # tqdm draws nothing on a terminal that reports no size, as a container's may.
-        columns, style["nrows"] = shutil.get_terminal_size()
-        style["ncols"] = columns - 1
-        with tqdm(total=steps, initial=session.k, disable=not self._progress, **style) as bar:
-            while not (over or stop):
-                limit = min(steps, (session.k // every + 1) * every) if every else steps
-                if session.advance(limit):
-                    over = self._measure()
-                    gap = session.observer.latest.gap
-                    bar.set_postfix_str(f"{session.observer.label} {gap:.2e}", refresh=False)
-                bar.update(session.k - bar.n)
-                over = over or session.k == steps
-                overdue = not every and time.monotonic() > self._saved_time + _CHECKPOINT_SECONDS
-                stop, overdue = self._on_any_rank(bool(request.number), overdue)
-                if session.k == limit or overdue:
-                    self._save()
+        over, stop = session.k == steps or session.finished() or self.stopped_by_callback, False
+        while not (over or stop):
+            began = session.k
+            limit = min(steps, (began // every + 1) * every) if every else steps
+            if session.advance(limit):
+                self._write(RunFolder.log, self._measure())
+                if not (over := session.finished()):
+                    session.grow()
+            self._bar.update(session.k - began)
+            over = over or session.k == steps or self.stopped_by_callback
+            overdue = not every and time.monotonic() > self._saved_time + _CHECKPOINT_SECONDS
+            stop, overdue = self._on_any_rank(bool(request.number), overdue)
+            if session.k == limit or overdue:
+                self._save()
         return over
 
-    def _measure(self) -> bool:
-        """Measure and log this round. True if the run has met its tolerance."""
-        self._write(RunFolder.log, self.session.measure())
-        if self.session.finished():
-            return True
-        self.session.grow()
-        return False
+    def _measure(self, *, final: bool = False) -> Measurement:
+        """This round's row, with the user's metrics. The user's code sees each round once."""
+        observer, hooks = self.session.observer, self._hooks
+        earlier = observer.history[-1] if observer.history else None
+        row = self.session.measure(final=final)
+        self._bar.set_postfix_str(f"{observer.label} {observer.latest.gap:.2e}", refresh=False)
+        if earlier is not None and earlier.round == row.round:
+            row.scalars |= {k: v for k, v in earlier.scalars.items() if k not in row.scalars}
+            return row
+        if hooks.metrics:
+            row.scalars |= self.ranks.lead(lambda: hooks.measure(observer.latest))
+        if hooks.callback is not None:
+            self.stopped_by_callback |= self.ranks.lead(lambda: hooks.asks_to_stop(as_row(row)))
+        return row
 
     def _on_any_rank(self, *flags: bool) -> list[bool]:
         """Signals and clocks are each process's own, and all must act on them at one round."""
-        found = self.ranks.max(self.session.placed.like.new_tensor(flags))
-        return found.bool().tolist()
+        if self.ranks.size == 1:
+            return list(flags)
+        return self.ranks.max(self.session.placed.like.new_tensor(flags)).bool().tolist()
 
     def _estimates(self) -> dict[str, Tensor]:
         estimates = {}
@@ -147,7 +135,7 @@ class Driver:
             answer_round=answer.round,
             gap_kind=observer.gap_kind,
             steps=session.k,
-            converged=None if tol is None else answer.gap <= tol,
+            converged=None if tol is None else observer.converged(tol),
             average_regret=regrets,
             regret_kind=kinds,
             regret_rounds=session.k - session.listed_since,
@@ -155,59 +143,11 @@ class Driver:
             report=self.ranks.lead(lambda: game.report(x, y)),
             engine=session.engine.name,
             estimates=self._estimates(),
-            history=[{"round": row.round, **row.scalars} for row in rows],
+            history=[as_row(row) for row in rows],
             settings=session.settings.plain(),
             game=game,
             folder=None if self.folder is None else self.folder.path,
+            convexity=observer.convexity,
+            shortfall=observer.shortfall,
+            readings=(*game.readings, *session.network.readings),
         )
-
-
-def _load(folder: RunFolder, ranks: Ranks) -> dict[str, Any] | None:
-    """The checkpoint to go on from, if any. Only rank 0 gets the agents' rows, to deal them out."""
-    loaded = ranks.jointly(lambda: folder.load() if ranks.rank == 0 else None)
-    shared = ranks.lead(lambda: None if loaded is None else loaded | {"teams": None})
-    return loaded or shared
-
-
-def _claim_gpu(device: torch.device, ranks: Ranks) -> None:
-    """NCCL wants the process's GPU to be current, and all ranks in its first call."""
-    if device.type == "cuda" and ranks.size > 1:
-        torch.cuda.set_device(local_device(device))
-        ranks.sum(torch.zeros(1, device=local_device(device)))
-
-
-def launch(
-    game: Game,
-    network: Network | None,
-    given: Mapping[str, Any],
-    ranks: Ranks,
-    folder: RunFolder | None,
-    *,
-    progress: bool = False,
-    hparams: Mapping[str, Any] | None = None,
-) -> Result:
-    """Set up a run from the settings in `given`, or resume the one in `folder`, and finish it."""
-    if not isinstance(game, Game) or not isinstance(network, Network | None):
-        raise InputError(
-            f"expected a Game and a Network, not {type(game).__name__}, {type(network).__name__}."
-        )
-    saved = None if folder is None else _load(folder, ranks)
-    settings = Settings.resumed(saved["settings"], given) if saved else Settings(**given)
-    if ranks.size > 1:
-        settings.engine = "distributed"
-    if settings.reference is None:
-        settings.reference = folder is not None
-    _claim_gpu(settings.device, ranks)
-    n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
-    ranks.jointly(lambda: check_fits(game, (n1, n2), settings, ranks.size))
-    network = network or Network.of(exponential, n1, n2)
-    fingerprint.check_ranks(game, network, settings, ranks)
-    with torch.inference_mode(False), torch.no_grad():
-        if saved:
-            session = snapshot.restore(saved, game, network, settings, ranks)
-        else:
-            session = Session(game, network, settings, ranks)
-        del saved
-        touched = sum(n * work for n, work in zip(network.agents, session.placed.work, strict=True))
-        with threads(1 if touched < _TINY else torch.get_num_threads()):
-            return Driver(session, folder, progress).run(settings.plain() | dict(hparams or {}))

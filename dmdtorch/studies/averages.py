@@ -3,8 +3,10 @@
 import numpy as np
 
 from dmdtorch import games
+from dmdtorch.run.comparing.scores import spread
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import VANISHING, Curve
-from dmdtorch.studies.findings import Claim, Findings, Panel, spread
+from dmdtorch.studies.findings import Claim, Findings
 from dmdtorch.studies.lab import Lab
 
 _STAYS = 0.5

@@ -1,37 +1,28 @@
 """Mirror descent against tracking, and tracking with each of its parts switched off."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
 from dmdtorch import arguments
 from dmdtorch.algorithms import Tracking
 from dmdtorch.errors import InputError
-from dmdtorch.run import Result
-from dmdtorch.studies.curves import Curve
-from dmdtorch.studies.findings import Claim, Findings, Panel, spread, spreads
+from dmdtorch.run.comparing.scores import COSTS, Score, spread
+from dmdtorch.run.record.panels import Panel, Series
+from dmdtorch.studies.findings import Claim, Findings, spreads
 from dmdtorch.studies.lab import Lab
 
 _PARTS = ("optimism", "tracking", "restarts")
-# Gradient calls are those of one agent, and numbers sent those of all.
-_COSTS = {
-    "round": "rounds",
-    "cost/gradient_calls": "gradient calls",
-    "cost/numbers_sent": "numbers sent",
-}
 _SOURCE = "Beyond the paper"
 
 
-def _best_gap(results: Sequence[Result], cost: str) -> Curve:
+def _best_gap(score: Score, cost: str) -> Series:
     """The gap of the answer that a run with `tol` would keep, against what it has cost."""
-    last, average, spent = (
-        Curve.measured(results, metric).y for metric in ("gap/last", "gap/average", cost)
-    )
-    return Curve(spent, np.minimum.accumulate(np.minimum(last, average), axis=1))
+    gaps = score.curve(cost)
+    return Series(gaps.x, np.minimum.accumulate(gaps.y, axis=1))
 
 
-def _head_to_head(cost: str, descent: Curve, tracking: Curve) -> Claim:
+def _head_to_head(cost: str, descent: Series, tracking: Series) -> Claim:
     budget = np.minimum(descent.x[:, -1], tracking.x[:, -1])
     theirs, ours = descent.at(budget), tracking.at(budget)
     return Claim(
@@ -51,16 +42,19 @@ def study(lab: Lab, target: float) -> Findings:
         raise InputError("this study varies algorithm=tracking, and needs it as its base run.")
     paper = {"algorithm": "mirror_descent", "schedule": "power", "lr": None}
     runs = {
-        "mirror descent": lab.on_all_seeds("mirror_descent", **paper),
-        "tracking": lab.on_all_seeds("tracking"),
+        "mirror descent": lab.score("mirror_descent", lab.seeds, **paper),
+        "tracking": lab.score("tracking", lab.seeds),
     }
     for part in _PARTS:
         algorithm = dataclasses.replace(full, **{part: False})
-        runs[f"no {part}"] = lab.on_all_seeds(f"no_{part}", algorithm=algorithm)
+        runs[f"no {part}"] = lab.score(f"no_{part}", lab.seeds, algorithm=algorithm)
 
-    gaps = {cost: {name: _best_gap(runs[name], cost) for name in runs} for cost in _COSTS}
-    reached = {name: curve.final for name, curve in gaps["round"].items()}
-    rounds = {name: curve.reaches(target) for name, curve in gaps["round"].items()}
+    gaps = {
+        cost.replace("_", " "): {name: _best_gap(runs[name], cost) for name in runs}
+        for cost in COSTS
+    }
+    reached = {name: curve.final for name, curve in gaps["rounds"].items()}
+    rounds = {name: curve.reaches(target) for name, curve in gaps["rounds"].items()}
     exact = reached["tracking"] <= target
 
     def outcome(name: str) -> str:
@@ -78,8 +72,8 @@ def study(lab: Lab, target: float) -> Findings:
         )
     ]
     claims += [
-        _head_to_head(label, gaps[cost]["mirror descent"], gaps[cost]["tracking"])
-        for cost, label in _COSTS.items()
+        _head_to_head(cost, curves["mirror descent"], curves["tracking"])
+        for cost, curves in gaps.items()
     ]
     claims += [
         Claim(
@@ -91,5 +85,5 @@ def study(lab: Lab, target: float) -> Findings:
         )
         for part in _PARTS
     ]
-    panels = [Panel("", label, "best gap so far", gaps[cost]) for cost, label in _COSTS.items()]
+    panels = [Panel("", cost, "best gap so far", curves) for cost, curves in gaps.items()]
     return Findings(panels, claims)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmdtorch import graphs
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import Curve, ascending
-from dmdtorch.studies.findings import Claim, Findings, Panel, spreads
+from dmdtorch.studies.findings import Claim, Findings, spreads
 from dmdtorch.studies.lab import Lab, levels
 
 _SAME_RATE = 0.1

@@ -1,13 +1,12 @@
 """One quantity on every seed, and the rules by which its trend is judged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dmdtorch.run import Result
+from dmdtorch.run.record.panels import Series
 
 # What a decade of rounds must leave of a quantity that falls: a rate of about T^(−0.1).
 FALL = 0.8
@@ -17,18 +16,8 @@ ROUNDING = 1e-12
 VANISHING = f"is still falling, and ends at most at {REMAINDER} of its peak"
 
 
-@dataclass(frozen=True)
-class Curve:
-    """y against x, both `[seeds, points]`, with x rising. Methods give one answer for each seed."""
-
-    x: np.ndarray
-    y: np.ndarray
-
-    @classmethod
-    def of(cls, x: ArrayLike, y: ArrayLike) -> Self:
-        """From `[seeds, points]` values, at points that all seeds may share."""
-        values = np.atleast_2d(np.asarray(y, float))
-        return cls(np.broadcast_to(np.asarray(x, float), values.shape), values)
+class Curve(Series):
+    """A series with the tests of its trend."""
 
     @classmethod
     def measured(cls, results: Sequence[Result], metric: str) -> Self:
@@ -36,10 +25,6 @@ class Curve:
         rounds, values = np.array([result.curve(metric) for result in results]).swapaxes(0, 1)
         played = rounds[0] > 0
         return cls(rounds[:, played], values[:, played])
-
-    @property
-    def final(self) -> np.ndarray:
-        return self.y[:, -1]
 
     def slope(self, decades: float = 1) -> np.ndarray:
         """The least-squares exponent p of y ∝ xᵖ over the last decades; NaN unless y > 0 there."""
@@ -63,15 +48,6 @@ class Curve:
     def vanishes(self) -> np.ndarray:
         """Whether y is still falling, and has lost most of its peak."""
         return self.falls() & (self.final <= np.maximum(REMAINDER * self.y.max(1), ROUNDING))
-
-    def reaches(self, level: float) -> np.ndarray:
-        """The first x at which y is at most `level`; infinite if there is none."""
-        return np.where(self.y <= level, self.x, np.inf).min(1)
-
-    def at(self, x: np.ndarray) -> np.ndarray:
-        """Each seed's last y measured at or before its own x; infinite if there is none."""
-        known = (self.x <= x[:, None]).sum(1)
-        return np.where(known, self.y[np.arange(len(known)), known - 1], np.inf)
 
 
 def ascending(values: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import VANISHING, Curve
-from dmdtorch.studies.findings import Claim, Findings, Panel, power_name, spreads, step_label
+from dmdtorch.studies.findings import Claim, Findings, power_name, spreads, step_label
 from dmdtorch.studies.lab import Lab, levels
 
 

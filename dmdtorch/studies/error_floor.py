@@ -8,8 +8,10 @@ import torch
 from dmdtorch import metrics, theory
 from dmdtorch.metrics.gap import central
 from dmdtorch.run import Result
+from dmdtorch.run.comparing.scores import spread
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import Curve
-from dmdtorch.studies.findings import Claim, Findings, Panel, spread
+from dmdtorch.studies.findings import Claim, Findings
 from dmdtorch.studies.lab import Lab, levels
 
 _LEAST_EXPONENT = 0.9

@@ -1,12 +1,13 @@
 """What a study hands back: the panels of its figure, and its claims with their verdicts."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from dmdtorch.studies.curves import Curve
+from dmdtorch.run.comparing.scores import spread
+from dmdtorch.run.record.panels import Panel
 
 
 @dataclass(frozen=True)
@@ -35,30 +36,9 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Panel:
-    """One pair of log-log axes. `guides` are bounds and rates, set apart from what is measured."""
-
-    title: str
-    x_label: str
-    y_label: str
-    curves: Mapping[str, Curve]
-    guides: Mapping[str, Curve] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
 class Findings:
     panels: Sequence[Panel]
     claims: Sequence[Claim]
-
-
-def spread(values: np.ndarray, form: str = ".2g") -> str:
-    """The median over seeds and, if they differ, the range.
-
-    >>> spread(np.array([0.5, 0.25, 4.0])), spread(np.array([0.5]))
-    ('0.5 [0.25, 4]', '0.5')
-    """
-    low, middle, high = (format(pick(values), form) for pick in (np.min, np.median, np.max))
-    return middle if low == high else f"{middle} [{low}, {high}]"
 
 
 def spreads(named: Iterable[tuple[str, np.ndarray]], form: str = ".2g") -> str:

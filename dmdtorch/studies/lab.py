@@ -1,19 +1,20 @@
 """Plays a study's runs: variations of one base run, on seeds 0 … n−1."""
 
-import re
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dmdtorch import arguments, theory
-from dmdtorch.errors import InputError
+from dmdtorch.errors import InputError, NumericalError
 from dmdtorch.games import Game
 from dmdtorch.graphs import Network
-from dmdtorch.metrics.records import Measurement
-from dmdtorch.run import Result, train
-from dmdtorch.run.record.board import Board
-from dmdtorch.run.record.writing import writing_to
+from dmdtorch.run import Result
+from dmdtorch.run.comparing.api import play_all
+from dmdtorch.run.comparing.methods import variants
+from dmdtorch.run.comparing.scores import Score
+from dmdtorch.run.progress import is_watched
 from dmdtorch.run.settings import Settings
 
 # The criteria compare a run's last decade of rounds with the one before.
@@ -44,43 +45,43 @@ class Setup:
 
 
 class Lab:
-    """Hands out runs, and logs each for TensorBoard under `folder`/NAME/seedN.
+    """Compares variations of the base run, each in the run folders `folder`/NAME/seedN.
 
     Attributes:
+        setup: the base run on a seed.
         seeds: the seeds of a random study.
         steps: the rounds of the base run.
     """
 
     def __init__(self, build: Callable[[int], Setup], seeds: int, folder: Path) -> None:
-        self._build, self._folder = build, folder
-        self._setups: dict[int, Setup] = {}
+        self.setup, self._folder = functools.cache(build), folder
         self.seeds = range(arguments.count("seeds", seeds))
         steps = Settings(**self.setup(0).settings).steps
         self.steps = arguments.count("a study's steps", steps, least=_FEWEST_ROUNDS)
 
-    def setup(self, seed: int) -> Setup:
-        if seed not in self._setups:
-            self._setups[seed] = self._build(seed)
-        return self._setups[seed]
-
-    def run(
-        self, name: str | None, seed: int = 0, network: Network | None = None, **changes: Any
-    ) -> Result:
-        """The base run with other settings or another network. Without a name it is not logged."""
-        base = self.setup(seed)
-        result = train(base.game, network or base.network, **{**base.settings, **changes})
-        if name is not None:
-            self._log(self._folder / re.sub(r"[^\w.=-]", "_", name) / f"seed{seed}", result)
-        return result
+    def score(self, name: str | None, seeds: Sequence[int], **changes: Any) -> Score:
+        """The base run with other settings or another network. Without a name it is not saved."""
+        # Unlike a comparison, a study tracks regret unless its config says otherwise.
+        base = {"track": None, "network": lambda seed: self.setup(seed).network}
+        base |= {key: value for key, value in self.setup(0).settings.items() if key != "seed"}
+        (score,) = play_all(
+            lambda seed: self.setup(seed).game,
+            variants({name or "base": changes}, base),
+            seeds,
+            self._folder if name else None,
+            progress=is_watched(),
+        )
+        return score
 
     def on_all_seeds(self, name: str | None, **changes: Any) -> list[Result]:
-        return [self.run(name, seed, **changes) for seed in self.seeds]
+        return _results(self.score(name, self.seeds, **changes))
 
-    @staticmethod
-    def _log(folder: Path, result: Result) -> None:
-        with writing_to(folder):
-            folder.mkdir(parents=True)
-            board = Board(folder, result.game, result.settings)
-            for row in result.history:
-                scalars = {name: value for name, value in row.items() if name != "round"}
-                board.log(Measurement(int(row["round"]), scalars))
+    def run(self, name: str, **changes: Any) -> Result:
+        """The same on seed 0 alone, for a study with nothing random."""
+        return _results(self.score(name, [0], **changes))[0]
+
+
+def _results(score: Score) -> list[Result]:
+    for trial in score.diverged:
+        raise NumericalError(f"{score.variant.method}, seed {trial.seed}: {trial.divergence}")
+    return [trial.result for trial in score.trials if trial.result]

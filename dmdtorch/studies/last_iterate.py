@@ -7,8 +7,9 @@ import torch
 
 from dmdtorch import arguments, games
 from dmdtorch.run import Result
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import ROUNDING, VANISHING, Curve
-from dmdtorch.studies.findings import Claim, Findings, Panel, spreads
+from dmdtorch.studies.findings import Claim, Findings, spreads
 from dmdtorch.studies.lab import Lab
 
 _HALVINGS = 8

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmdtorch import theory
+from dmdtorch.run.comparing.scores import spread
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import Curve
-from dmdtorch.studies.findings import Claim, Findings, Panel, power_name, spread, step_label
+from dmdtorch.studies.findings import Claim, Findings, power_name, step_label
 from dmdtorch.studies.lab import Lab, levels
 
 _SLACK = 0.05
@@ -40,12 +42,13 @@ def _constant_steps(lab: Lab) -> tuple[Curve, Curve]:
     """Regret and Theorem 1's bound. The step depends on T, so each T is a run of its own."""
     horizons = sorted({round(lab.steps / 10 ** (k / 2)) for k in range(5)})
     regrets, bounds = np.zeros((2, len(lab.seeds), len(horizons)))
-    for seed in lab.seeds:
-        teams = lab.setup(seed).constants()
-        for index, rounds in enumerate(horizons):
-            last = lab.run(f"horizon={rounds}", seed, schedule="horizon", steps=rounds).history[-1]
+    teams = [lab.setup(seed).constants() for seed in lab.seeds]
+    for index, rounds in enumerate(horizons):
+        runs = lab.on_all_seeds(f"horizon={rounds}", schedule="horizon", steps=rounds)
+        for seed, last in enumerate(run.history[-1] for run in runs):
             regrets[seed, index] = rounds * last[_WORST]
-            bounds[seed, index] = theory.regret_bound(teams, np.full(rounds, last["step_size"]))
+            steps = np.full(rounds, last["step_size"])
+            bounds[seed, index] = theory.regret_bound(teams[seed], steps)
     return Curve.of(horizons, regrets), Curve.of(horizons, bounds)
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dmdtorch.run.record import plots
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.run.record.writing import csv_text, write_text
-from dmdtorch.studies import figures
-from dmdtorch.studies.findings import Claim, Panel
+from dmdtorch.studies.findings import Claim
 
 _WIDTH = 100
 
@@ -24,7 +25,7 @@ def _points(panels: Sequence[Panel]) -> Iterator[Sequence[Any]]:
 def save_panels(panels: Sequence[Panel], folder: Path) -> None:
     """Write the figure, and every point of it as data.csv."""
     write_text(folder / "data.csv", csv_text(_points(panels)))
-    figures.save(panels, folder)
+    plots.save(plots.draw(panels), folder / "figure.png", folder / "figure.pdf", dpi=200)
 
 
 def save_claims(claims: Mapping[str, Sequence[Claim]], folder: Path) -> None:

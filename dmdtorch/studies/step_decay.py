@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dmdtorch.run.record.panels import Panel
 from dmdtorch.studies.curves import FALL, Curve, ascending
-from dmdtorch.studies.findings import Claim, Findings, Panel, power_name, spreads, step_label
+from dmdtorch.studies.findings import Claim, Findings, power_name, spreads, step_label
 from dmdtorch.studies.lab import Lab, levels
 
 

@@ -145,6 +145,18 @@ def test_a_custom_game(summary, factory):
     assert found["x"] == pytest.approx([0.7])
 
 
+def test_what_was_read_is_said_before_the_rounds_and_kept(summary, train_command):
+    Path("noted.py").write_text(
+        FACTORY + "def noted(game):\n    game = globals()[game]()\n"
+        "    game.readings = ('a.csv: 2 rows\\x1b[2J',)\n    return game"
+    )
+    found = summary("game.factory=noted.py:noted", "+game.options.game=make", "steps=1")
+    assert found["printed"].startswith("read     a.csv: 2 rows [2J\n")
+    assert found["readings"] == ["a.csv: 2 rows\x1b[2J"]
+    failed = train_command("game.factory=noted.py:noted", "+game.options.game=cliff")
+    assert (failed.returncode, "a.csv" in failed.stdout) == (1, True)
+
+
 def test_a_users_own_configs(summary):
     for group, text in {
         "game": "_target_: dmdtorch.games.matrix\npayoffs: [[1, 2], [3, 1]]\nmaximize: false\n",

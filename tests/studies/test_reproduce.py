@@ -109,7 +109,7 @@ def test_the_command_plays_every_study(tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_base_run_plays_alone(name, train_command, monkeypatch):
-    monkeypatch.setattr("dmdtorch.run.record.plots.save", lambda *figure: None)
+    monkeypatch.setattr("dmdtorch.games.interdiction.Interdiction.figures", lambda *answer: {})
     done = train_command(f"experiment={name}", "steps=20", "log.reference=false", "hydra.run.dir=a")
     assert done.returncode == 0, done.stderr
     summary = json.loads(Path("a/summary.json").read_text())

@@ -21,7 +21,7 @@ _CONTEXT.set_forkserver_preload(
     [
         "dmdtorch.cli",
         "dmdtorch.run.record.board",
-        "dmdtorch.run.record.plots",
+        "dmdtorch.run.record.sketch",
         "pytest",
         "torch.distributed.run",
     ]

@@ -16,14 +16,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
+from dmdtorch.run.record import overview
+from dmdtorch.run.record.panels import printable
 
 _PATTERN = "events.out.tfevents.*"
 # A longer strategy is one histogram, with a bar for each coordinate, rather than many curves.
 _CURVES = 16
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _flat(prefix: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -31,7 +29,7 @@ def _flat(prefix: str, value: Any) -> Iterator[tuple[str, Any]]:
         for key, item in value.items():
             yield from _flat(f"{prefix}.{key}" if prefix else key, item)
     elif value is not None:
-        yield prefix, value if isinstance(value, bool | int | float) else _printable(str(value))
+        yield prefix, value if isinstance(value, bool | int | float) else printable(str(value))
 
 
 def _label(index: int, names: Sequence[str] | None) -> str:
@@ -39,7 +37,7 @@ def _label(index: int, names: Sequence[str] | None) -> str:
     if names is None or index >= len(names):
         return str(index)
     # A slash would start a new group of charts, and angle brackets could pass for markup.
-    return f"{index} {_printable(names[index]).translate(str.maketrans('/<>', '___'))}"
+    return f"{index} {printable(names[index]).translate(str.maketrans('/<>', '___'))}"
 
 
 def _strategy(tag: str, weights: Sequence[float], names: Sequence[str] | None) -> list[Any]:
@@ -68,6 +66,7 @@ class Board:
         # From its second start mark on, a TensorBoard that is already open drops what it has read.
         self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
         self._write(Event(summary=hparams_pb(dict(_flat("", hparams)))))
+        self._write(Event(summary=overview.layout()))
         for file in earlier[:-1]:
             file.unlink()
         # An open TensorBoard gets stuck on a file that vanishes, but moves on from an empty one.
@@ -79,8 +78,11 @@ class Board:
         with self.path.open("ab") as stream:
             RecordWriter(stream).write(event.SerializeToString())
 
-    def log(self, row: Measurement) -> None:
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in row.scalars.items()]
+    def log(self, row: Measurement, logged: Mapping[str, float] | None = None) -> None:
+        """Write a row, apart from what the scalars `logged` for the same round already gave."""
+        old = overview.cards(logged or {}) | dict(logged or {})
+        scalars = overview.cards(row.scalars) | row.scalars
+        values = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if t not in old]
         for name, point, names in zip("xy", (row.x, row.y), self._names, strict=True):
-            values += _strategy(f"strategy_{name}", point, names)
+            values += [] if logged else _strategy(f"strategy_{name}", point, names)
         self._write(Event(step=row.round, summary=Summary(value=values)))

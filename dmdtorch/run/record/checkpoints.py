@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,10 @@ def _read(path: Path) -> dict[str, Any]:
     # torch.load does not look at the archive's checksums, and reads garbage for an entry whose
     # attributes have come to say that it is a folder.
     with zipfile.ZipFile(path) as archive:
-        if archive.testzip() is not None or any(e.external_attr for e in archive.infolist()):
+        entries = archive.infolist()
+        # Release 0.1 wrote no checksums at all if the program had switched torch's off.
+        checked = any(entry.CRC for entry in entries)
+        if (checked and archive.testzip() is not None) or any(e.external_attr for e in entries):
             raise ValueError("a checksum is wrong")
     checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     version = checkpoint.get("format") if isinstance(checkpoint, dict) else None
@@ -31,13 +35,26 @@ def _read(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def _without_numpy(value: Any) -> Any:
-    """One NumPy number, say in a game's list of actions, would make the whole file unloadable."""
+def _portable(value: Any) -> Any:
+    """`value` as any machine can load it, which one GPU tensor or NumPy number would prevent."""
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu()
     if isinstance(value, dict):
-        return {key: _without_numpy(item) for key, item in value.items()}
+        return {key: _portable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_without_numpy(item) for item in value]
+        return [_portable(item) for item in value]
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+@contextlib.contextmanager
+def _with_checksums() -> Iterator[None]:
+    """A program may have switched them off for its own files, but damage is found by them."""
+    chosen = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        yield
+    finally:
+        torch.serialization.set_crc32_options(chosen)
 
 
 def _flush_names(folder: Path) -> None:
@@ -71,8 +88,8 @@ class Checkpoints:
                 file.replace(file.with_suffix(".damaged"))
             for leftover in self.path.glob(".*.partial"):
                 leftover.unlink()
-        with atomic(self.path / f"round-{checkpoint['round']:09d}.pt") as stream:
-            torch.save({"format": FORMAT, **_without_numpy(checkpoint)}, stream)
+        with atomic(self.path / f"round-{checkpoint['round']:09d}.pt") as stream, _with_checksums():
+            torch.save({"format": FORMAT, **_portable(checkpoint)}, stream)
         # The new name must be on disk before an old file goes.
         _flush_names(self.path)
         with writing_to(self.path):

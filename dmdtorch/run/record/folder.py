@@ -17,6 +17,7 @@ from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
 from dmdtorch.run.record.checkpoints import FORMAT, Checkpoints
 from dmdtorch.run.record.logbook import Logbook
+from dmdtorch.run.record.panels import convergence
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.record.writing import atomic, csv_text, write_text, writing_to
 
@@ -43,8 +44,28 @@ def _no_checkpoint(path: Path) -> InputError:
 def check_resumable(path: Path) -> None:
     """A command that was killed while it set up has left only its config, which is enough."""
     setting_up = (path / CONFIG).exists() and _first_result(path) is None
-    if not (setting_up or Checkpoints(path / "checkpoints").files()):
+    if not (setting_up or has_checkpoint(path)):
         raise _no_checkpoint(path)
+
+
+def has_checkpoint(path: Path) -> bool:
+    return bool(Checkpoints(path / "checkpoints").files())
+
+
+def is_complete(path: Path) -> bool:
+    """Whether the folder holds the results of a run that no signal cut short."""
+    try:
+        return not json.loads((path / _SUMMARY).read_bytes())["interrupted"]
+    except (OSError, ValueError, KeyError):
+        return False
+
+
+def save_config(folder: Path, text: str) -> None:
+    """Write a command's config, but never over a user's file of that name."""
+    path = folder / CONFIG
+    if path.exists() and not path.read_bytes().startswith(_HEADER.encode()):
+        raise InputError(f"{path} would be overwritten. Choose another folder.")
+    write_text(path, _HEADER + text)
 
 
 def _strategies(result: Result) -> str:
@@ -62,11 +83,17 @@ class RunFolder:
     Args:
         path: the folder.
         resume: the folder of the run to go on with: `path` itself, or one that is only read.
+        game_figures: whether to save the game's own pictures of the answer.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], resume: str | os.PathLike[str] | None = None
+        self,
+        path: str | os.PathLike[str],
+        resume: str | os.PathLike[str] | None = None,
+        *,
+        game_figures: bool = True,
     ) -> None:
+        self._game_figures = game_figures
         self.path = Path(path).expanduser().absolute()
         self._source = None if resume is None else Path(resume).expanduser().absolute()
         self._checkpoints = Checkpoints(self.path / "checkpoints")
@@ -115,11 +142,8 @@ class RunFolder:
 
     def keep_config(self, text: str) -> None:
         """Save a command's config: at once in a new folder, after its checks in a resumed one."""
-        path = self.path / CONFIG
         if not self._in_place:
-            if path.exists() and not path.read_bytes().startswith(_HEADER.encode()):
-                raise InputError(f"{path} would be overwritten. Choose another folder.")
-            write_text(path, _HEADER + text)
+            save_config(self.path, text)
         self._config = _HEADER + text
 
     def load(self) -> dict[str, Any] | None:
@@ -135,7 +159,10 @@ class RunFolder:
 
     def save(self, checkpoint: dict[str, Any]) -> None:
         self._checkpoints.save(checkpoint)
-        # A summary says that the folder's results are those of its newest checkpoint.
+        self.forget_results()
+
+    def forget_results(self) -> None:
+        """A summary says that the results are final, and those of its newest checkpoint."""
         with writing_to(self.path):
             (self.path / _SUMMARY).unlink(missing_ok=True)
 
@@ -151,8 +178,8 @@ class RunFolder:
 
     def finish(self, result: Result, closing: Measurement, *, interrupted: bool) -> None:
         """Write the results. The summary comes last, so a folder that has one is complete."""
-        # Matplotlib is slow to import, and a run without a folder never needs it.
-        from dmdtorch.run.record import plots
+        # Pillow and Matplotlib are slow to import, and a run without a folder needs neither.
+        from dmdtorch.run.record import sketch
 
         game = result.game
         self.log(closing)
@@ -163,8 +190,11 @@ class RunFolder:
         if isinstance(game.x, ModuleWeights) or isinstance(game.y, ModuleWeights):
             with atomic(self.path / "module.pt") as stream:
                 torch.save(result.module.state_dict(), stream)
-        plots.save(plots.convergence(result.history), self.path / "convergence.png")
-        for name, figure in game.figures(result.x.double().cpu(), result.y.double().cpu()).items():
+        sketch.save(convergence(result.history), self.path / "convergence.png")
+        x, y = result.x.double().cpu(), result.y.double().cpu()
+        for name, figure in game.figures(x, y).items() if self._game_figures else ():
+            from dmdtorch.run.record import plots
+
             plots.save(figure, self.path / f"{name}.png")
         summary = {"format": FORMAT, **result.summary(), "interrupted": interrupted}
         # A game's report may hold tensors or NumPy numbers.

@@ -45,8 +45,5 @@ class Logbook:
                 self._table.open("a", encoding="utf-8", newline="") as stream,
             ):
                 stream.write(csv_text([self._cells(row)]))
-        if again:
-            scalars = {name: value for name, value in row.scalars.items() if name not in logged}
-            row = Measurement(row.round, scalars)
         with writing_to(self._board.path):
-            self._board.log(row)
+            self._board.log(row, logged)

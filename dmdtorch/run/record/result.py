@@ -2,13 +2,36 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import ModuleWeights
+from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
+from dmdtorch.run.record import display, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+_GAP_MEANINGS = {
+    "certificate": "certified",
+    "local": "local, as a set has no bound",
+    "stationarity": "stationarity only: the game is not convex-concave",
+}
+_NEIGHBOURHOOD = "It covers moves of each unbounded coordinate by up to max(1, its size)."
+_CONVEXITY = {
+    "construction": "convex-concave by construction",
+    "declared": "convex-concave on your word (convex=True), which the gap rests on",
+    "tested": "convex-concave as far as tests at sampled points show, which the gap rests on",
+}
+
+
+def as_row(measurement: Measurement) -> dict[str, float]:
+    """A measurement as users see it, in a result's history and in a callback."""
+    return {"round": measurement.round, **measurement.scalars}
 
 
 @dataclass(frozen=True)
@@ -20,7 +43,9 @@ class Result:
         y: team 2's action.
         value: U(x, y), in the game's own sign.
         gap: an upper bound on the duality gap of (x, y), if `gap_kind` is "certificate".
-        gap_kind: "certificate", or "stationarity" for a game that is not convex-concave.
+        gap_kind: "certificate"; "local" on a set with no bound, where the gap covers only moves
+            of each unbounded coordinate by up to max(1, its size); or "stationarity" for a game
+            that is not convex-concave.
         answer: "last" or "average", whichever estimates had the smaller gap.
         answer_round: the round it is from: the last, or with `tol` the best one measured.
         steps: the rounds played.
@@ -37,6 +62,10 @@ class Result:
         settings: the settings, with defaults filled in.
         game: the game as it stood at the end.
         folder: where the run was written, if anywhere.
+        convexity: why the game counts as convex-concave: by "construction", "declared" by the
+            user, or "tested" by sampling; "violated" if it is not.
+        shortfall: why `tol` cannot be met, if that is known.
+        readings: for a game or network from files, what was read and each choice made.
     """
 
     x: Tensor
@@ -59,6 +88,9 @@ class Result:
     settings: dict[str, Any] = field(repr=False)
     game: Game = field(repr=False)
     folder: Path | None = field(repr=False)
+    convexity: str = field(default="tested", repr=False)
+    shortfall: str | None = field(default=None, repr=False)
+    readings: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def module(self) -> nn.Module:
@@ -75,6 +107,57 @@ class Result:
             known = ", ".join(name for name in self.history[-1] if "/agent" not in name)
             raise InputError(f"this run did not measure {metric!r}. It has: {known}.")
         return [int(row["round"]) for row in rows], [row[metric] for row in rows]
+
+    def frame(self) -> "DataFrame":
+        """The history as a pandas table: the column "round", then one for each metric."""
+        import pandas
+
+        return pandas.DataFrame(self.history)
+
+    def plot(self, *metrics: str) -> "Figure":
+        """A Matplotlib figure of the gaps and distances against the round, or of these metrics."""
+        from dmdtorch.run.record import plots
+
+        for metric in metrics:
+            self.curve(metric)  # This refuses an unknown name.
+        chosen = [panels.one_metric(self.history, metric) for metric in metrics]
+        return plots.draw(chosen or panels.convergence(self.history))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        source = "last estimates" if self.answer == "last" else "averages"
+        when = "" if self.answer_round == self.steps else f" at round {self.answer_round:,}"
+        ending = {None: "", True: ", converged", False: ", NOT converged"}[self.converged]
+        facts = [
+            ("rounds", f"{self.steps:,} ({self.engine}){ending}"),
+            ("value", f"{self.value:.10g}"),
+            ("gap", f"{self.gap:.3g} ({_GAP_MEANINGS[self.gap_kind]}; mean of the {source}{when})"),
+        ]
+        if self.gap_kind == "local":
+            facts.append(("", _NEIGHBOURHOOD))
+        if self.gap_kind != "stationarity" and self.convexity in _CONVEXITY:
+            facts.append(("game", _CONVEXITY[self.convexity]))
+        if self.shortfall and not self.converged:
+            facts.append(("why", self.shortfall))
+        facts.append(("x", display.action(self.x, self.game.x_names)))
+        facts.append(("y", display.action(self.y, self.game.y_names)))
+        regrets = [
+            f"team {team[-1]} {'' if self.regret_kind[team] == 'exact' else '≤ '}{max(values):.3g}"
+            for team, values in self.average_regret.items()
+            if values
+        ]
+        if regrets:
+            facts.append(("regret", f"{', '.join(regrets)} (a round, for the worst tracked agent)"))
+        reported = self.report.items()
+        return facts + [(f"{display.name(key)}:", f"{value:.6g}") for key, value in reported]
+
+    def __str__(self) -> str:
+        return display.as_text(self._facts())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._facts())
 
     def summary(self) -> dict[str, Any]:
         """The result as plain data, without the estimates and the history."""

@@ -2,7 +2,7 @@ import pytest
 from support.processes import Launcher
 
 from dmdtorch.games.interdiction import Interdiction
-from dmdtorch.run.record import plots
+from dmdtorch.run.record import sketch
 
 
 @pytest.fixture
@@ -14,6 +14,5 @@ def launcher(tmp_path):
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
     """A figure takes longer than one of these runs. Child processes still draw theirs."""
-    monkeypatch.setattr(plots, "convergence", lambda history: None)
     monkeypatch.setattr(Interdiction, "figures", lambda game, x, y: {})
-    monkeypatch.setattr(plots, "save", lambda figure, path: None)
+    monkeypatch.setattr(sketch, "save", lambda panels, path: None)

@@ -8,6 +8,7 @@ import torch
 from support import folders, tripwire
 from support.processes import command
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import dmdtorch as dmd
 
@@ -60,3 +61,14 @@ def test_the_manual_names_every_file_key_and_metric(train_command, tmp_path):
     names += [name.partition("/team")[0] for name in folders.table(folder / "metrics.csv")[0]]
     manual = (Path(__file__).parents[3] / "docs" / "runs.md").read_text(encoding="utf-8")
     assert [name for name in names if not re.search(rf"`{re.escape(name)}[`/.]", manual)] == []
+
+
+def test_tensorboard_opens_on_the_gap_and_the_value(tmp_path):
+    result = dmd.train(dmd.games.power_alloc(), steps=25, folder=tmp_path, reference=False)
+    curves = folders.curves(tmp_path)
+    first = [curves[tag][-1] for tag in sorted(curves)[:2]]
+    assert first == [(25, pytest.approx(result.gap)), (25, pytest.approx(result.value))]
+    layout = EventAccumulator(str(tmp_path)).Reload().Tensors("custom_scalars__config__")
+    (page,) = Layout.FromString(layout[0].tensor_proto.string_val[0]).category
+    for chart in page.chart:
+        assert any(re.match(chart.multiline.tag[0], tag) for tag in curves), chart.title

@@ -8,7 +8,7 @@ from support import folders, tripwire
 from support.processes import command
 
 import dmdtorch as dmd
-from dmdtorch.run.record import plots
+from dmdtorch.run.record import sketch
 from dmdtorch.run.signals import StopRequest
 
 RUN = (tripwire.GAME, "steps=200", "engine=eager")
@@ -39,7 +39,7 @@ def test_python_gets_a_keyboard_interrupt_with_the_result(tmp_path, monkeypatch)
 def test_a_signal_while_results_are_written_still_ends_a_sweep(
     train_command, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(plots, "save", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(sketch, "save", lambda *_: signal.raise_signal(signal.SIGINT))
     done = train_command("--multirun", "steps=10", "seed=0,1", "hydra.sweep.dir=sweep")
     assert done.returncode == 130
     assert not folders.summary(tmp_path / "sweep" / "0")["interrupted"]

@@ -172,3 +172,33 @@ def test_a_failing_job_is_reported_at_once_and_the_others_finish(train_command, 
     assert first.startswith("error: job 1 (steps=10 game.gains=-1): ")
     assert last == "error: 1 of the sweep's jobs failed: job 1 (steps=10 game.gains=-1)"
     assert sorted(file.parent.name for file in tmp_path.glob("sweep/*/summary.json")) == ["0", "2"]
+
+
+@pytest.fixture
+def no_checksums():
+    torch.serialization.set_crc32_options(False)
+    yield
+    torch.serialization.set_crc32_options(True)
+
+
+@pytest.mark.usefixtures("no_checksums")
+def test_a_program_without_checksums_still_saves_checked_checkpoints(run):
+    assert not torch.serialization.get_crc32_options()
+    older, newer = folders.checkpoints(run)
+    # As release 0.1 wrote it in such a program.
+    torch.save(torch.load(older), older)
+    flip_a_bit_of_an_estimate(newer)
+    with pytest.warns(DmdWarning, match="round-000000030.pt is damaged"):
+        assert train(resume=run).steps == 30
+
+
+def test_tensors_of_any_device_are_saved_on_the_cpu(tmp_path):
+    class OnGpu(torch.Tensor):
+        """Like a GPU's tensor, it loads nowhere else unless it was moved first."""
+
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    sums = torch.ones(2).as_subclass(OnGpu)
+    Checkpoints(tmp_path).save({"round": 0, "teams": [], "regret": [{"sums": (sums,)}]})
+    assert Checkpoints(tmp_path).load()["regret"][0]["sums"][0].tolist() == [1, 1]

@@ -1,0 +1,113 @@
+"""Setting up a run, new or resumed, and handing it to the driver."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+
+from dmdtorch.distributed.group import local_device
+from dmdtorch.distributed.ranks import Ranks
+from dmdtorch.errors import DmdWarning, InputError
+from dmdtorch.graphs import Network, exponential
+from dmdtorch.problem.game import Game
+from dmdtorch.run import fingerprint, snapshot
+from dmdtorch.run.driver import Driver
+from dmdtorch.run.hooks import Hooks
+from dmdtorch.run.memory import Host, check_fits
+from dmdtorch.run.progress import progress_bar
+from dmdtorch.run.record.folder import RunFolder
+from dmdtorch.run.record.result import Result
+from dmdtorch.run.session import Session
+from dmdtorch.run.settings import Settings
+from dmdtorch.run.warm_start import started_from
+from dmdtorch.threads import threads
+
+# Below this many numbers a round, waking a second thread costs more than it saves.
+_TINY = 100_000
+
+
+def _load(folder: RunFolder, ranks: Ranks) -> dict[str, Any] | None:
+    """The checkpoint to go on from, if any. Only rank 0 gets the agents' rows, to deal them out."""
+    loaded = ranks.jointly(lambda: folder.load() if ranks.rank == 0 else None)
+    shared = ranks.lead(lambda: None if loaded is None else loaded | {"teams": None})
+    return loaded or shared
+
+
+def _claim_gpu(device: torch.device, ranks: Ranks) -> None:
+    """NCCL wants the process's GPU to be current, and all ranks in its first call."""
+    if device.type == "cuda" and ranks.size > 1:
+        torch.cuda.set_device(local_device(device))
+        ranks.sum(torch.zeros(1, device=local_device(device)))
+
+
+@contextlib.contextmanager
+def open_session(
+    game: Game,
+    network: Network | None,
+    given: Mapping[str, Any],
+    ranks: Ranks,
+    folder: RunFolder | None,
+    start: Any = None,
+) -> Iterator[Session]:
+    """A new session with the settings in `given`, or the one in `folder`, ready to be played."""
+    if not isinstance(game, Game) or not isinstance(network, Network | None):
+        raise InputError(
+            f"expected a Game and a Network, not {type(game).__name__}, {type(network).__name__}."
+        )
+    saved = None if folder is None else _load(folder, ranks)
+    settings = Settings.resumed(saved["settings"], given) if saved else Settings(**given)
+    if ranks.size > 1:
+        settings.engine = "distributed"
+    if settings.reference is None:
+        settings.reference = folder is not None
+    if start is not None:
+        game = started_from(start, game, settings)
+    _claim_gpu(settings.device, ranks)
+    n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
+    host = Host.of(ranks)
+    ranks.jointly(lambda: check_fits(game, (n1, n2), settings, host))
+    network = network or Network.of(exponential, n1, n2)
+    fingerprint.check_ranks(game, network, settings, ranks)
+    with torch.inference_mode(False), torch.no_grad():
+        if saved:
+            session = snapshot.restore(saved, game, network, settings, ranks)
+        else:
+            session = Session(game, network, settings, ranks)
+        del saved
+        touched = sum(n * work for n, work in zip(network.agents, session.placed.work, strict=True))
+        with threads(1 if touched < _TINY else torch.get_num_threads()):
+            yield session
+
+
+def launch(
+    game: Game,
+    network: Network | None,
+    given: Mapping[str, Any],
+    ranks: Ranks,
+    folder: RunFolder | None,
+    *,
+    start: Any = None,
+    hooks: Hooks | None = None,
+    progress: bool = False,
+    hparams: Mapping[str, Any] | None = None,
+) -> Result:
+    """Open a session and finish it, with a warning if it falls short of its tolerance."""
+    with (
+        open_session(game, network, given, ranks, folder, start) as session,
+        progress_bar(session.settings.steps, progress and ranks.rank == 0, session.k) as bar,
+    ):
+        driver = Driver(session, folder, hooks or Hooks(), bar)
+        result = driver.run(hparams or {})
+    if result.converged is False and not driver.stopped_by_callback and ranks.rank == 0:
+        tol = session.settings.tol or 0
+        above = f", above tol={tol:g}" if result.gap > tol else ""
+        cause = f" {result.shortfall}" if result.shortfall else ""
+        warnings.warn(
+            f"not converged: the best gap in {result.steps:,} rounds is {result.gap:.3g}{above}. "
+            f"That best answer is kept.{cause}",
+            DmdWarning,
+            stacklevel=3,
+        )
+    return result
