@@ -54,8 +54,29 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def _masked_entries(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return sum(_masked_entries(part) for part in value if not isinstance(part, float | int))
+    if isinstance(value, torch.masked.MaskedTensor):
+        return int((~value.get_mask()).sum())
+    # The type is looked for by its attribute, since importing numpy.ma takes time.
+    return (
+        int(np.sum(value.mask)) if isinstance(value, np.ndarray) and hasattr(value, "mask") else 0
+    )
+
+
+def unmasked(name: str, value: Any) -> None:
+    """Refuse masked entries: a conversion would drop the mask and use the numbers under it."""
+    if hidden := _masked_entries(value):
+        raise InputError(
+            f"{name} is a masked array, and its masked entries ({hidden:,}) would count as "
+            "numbers. Give them values with .filled(value), or leave their rows out."
+        )
+
+
 def finite_tensor(name: str, value: Any) -> Tensor:
     """Return a float64 copy of `value` on the CPU, which must hold finite numbers."""
+    unmasked(name, value)
     try:
         if not isinstance(value, Tensor):
             value = torch.from_numpy(np.array(value, dtype=np.float64))

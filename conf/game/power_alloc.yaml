@@ -8,3 +8,6 @@ noise_budget: 1.0
 signal_groups: null # which power each channel draws on; six channels are paired as in the paper
 noise_groups: null
 agents: null # one for each channel
+fading: null # a number of rounds: the gains then fade (Rayleigh), and repeat with this period
+coherence: 10.0 # the rounds over which a fading channel forgets its state
+seed: ${seed}

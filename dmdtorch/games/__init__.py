@@ -6,6 +6,7 @@ from dmdtorch.games.matrix import matrix
 from dmdtorch.games.portfolio import portfolio
 from dmdtorch.games.power_alloc import power_alloc
 from dmdtorch.games.robust_learning import robust_learning
+from dmdtorch.problem.data import pad_shards
 from dmdtorch.problem.game import Game
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "interdiction_fig2",
     "learned",
     "matrix",
+    "pad_shards",
     "portfolio",
     "power_alloc",
     "robust_learning",

@@ -58,7 +58,7 @@ class Learned(Game):
             maximize=truth.maximize,
             x_names=truth.x_names,
             y_names=truth.y_names,
-            convex=True,
+            convex="construction",
         )
 
     def report(self, x: Tensor, y: Tensor) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Signal against jamming on Gaussian channels: the paper's second experiment."""
 
+import math
 from collections.abc import Sequence, Sized
 from typing import Any
 
@@ -7,20 +8,24 @@ import torch
 from torch import Tensor
 
 from dmdtorch import arguments
+from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games.dealing import deal
 from dmdtorch.geometry import Simplex
+from dmdtorch.problem.costs import broadcasting
 from dmdtorch.problem.game import Game, team_sizes
 
 _PAPER_SIGNAL_GROUPS = (0, 1, 2, 0, 1, 2)
 _PAPER_NOISE_GROUPS = (0, 0, 1, 1, 2, 2)
 
 
+@broadcasting
 def _rate(x: Tensor, y: Tensor, channel: dict[str, Tensor]) -> Tensor:
     noise = channel["noise"] + (channel["jammed"] * y).sum(-1)
     return ((channel["gain"] * x).sum(-1) / noise).log1p()
 
 
+@broadcasting
 def _dealt_rates(x: Tensor, y: Tensor, channels: dict[str, Tensor]) -> Tensor:
     return (channels["share"] * _rate(x.unsqueeze(-2), y.unsqueeze(-2), channels)).sum(-1)
 
@@ -42,11 +47,34 @@ def _membership(name: str, groups: Any, paper: Sequence[int], channels: int) -> 
     return torch.nn.functional.one_hot(index.long()).double()
 
 
+def _faded(table: dict[str, Tensor], rounds: int, coherence: float, seed: int) -> dict[str, Tensor]:
+    """The channels' table with an axis of rounds, along which the gains fade."""
+    channels, powers = table["gain"].shape
+    width = powers + table["jammed"].shape[1] + 8
+    arguments.fits_in_memory(f"fading over {rounds:,} rounds", 24 * channels * rounds * width)
+    coherence = arguments.positive("coherence", coherence, or_zero=True)
+    keys = Draws.seeded(arguments.count("seed", seed, least=0)).fold("fading")
+    parts, lags = torch.arange(2 * channels).view(2, -1, 1), torch.arange(rounds)
+    shocks = keys.fold(parts, lags).normal(torch.float64)
+    # An autoregression, wrapped round so that the last round leads smoothly into the first.
+    memory = (math.exp(-1 / coherence) if coherence else 0.0) ** lags.double()
+    spectrum = torch.fft.rfft(shocks) * torch.fft.rfft(memory / memory.norm())
+    strength = torch.fft.irfft(spectrum, rounds).square().mean(0)
+    faded = {
+        name: part[:, None].expand(-1, rounds, *part.shape[1:]) for name, part in table.items()
+    }
+    return faded | {"gain": faded["gain"] * strength[..., None]}
+
+
 def _deal(table: dict[str, Tensor], agents: int) -> dict[str, Tensor]:
     hands = -(-len(table["noise"]) // agents)
-    width = table["gain"].shape[1] + table["jammed"].shape[1] + 2
+    width = 1 + sum(part[0].numel() for part in table.values())
     arguments.fits_in_memory(f"power allocation for {agents:,} agents", 16 * agents * hands * width)
-    return deal(table, agents)
+    dealt = deal(table, agents)
+    if table["noise"].ndim == 1:
+        return dealt
+    dealt["share"] = dealt["share"][..., None].expand_as(dealt["noise"])
+    return {name: part.transpose(1, 2) for name, part in dealt.items()}
 
 
 def power_alloc(
@@ -59,6 +87,9 @@ def power_alloc(
     signal_groups: Sequence[int] | None = None,
     noise_groups: Sequence[int] | None = None,
     agents: int | Sequence[int] | None = None,
+    fading: int | None = None,
+    coherence: float = 10.0,
+    seed: int = 0,
 ) -> Game:
     """Team 1 maximises the mean over channels c of log(1 + gain_c·x_a(c) / (noise_c + y_b(c))).
 
@@ -72,6 +103,10 @@ def power_alloc(
             and any other number have one power each.
         noise_groups: b(c), likewise.
         agents: the teams' sizes; by default one agent for each channel.
+        fading: let the channels fade, independently and with a period of this many rounds. Each
+            round's gain is gain_c·|h|², with h a standard complex Gaussian (Rayleigh fading).
+        coherence: the rounds over which the correlation of h falls to 1/e; 0 for none.
+        seed: decides the fading.
 
     >>> power_alloc().agents
     (6, 6)
@@ -92,6 +127,8 @@ def power_alloc(
     table = {"gain": gain[:, None] * signal, "jammed": jammed, "noise": floor}
     n1, n2 = team_sizes(channels if agents is None else agents)
     one_each = n1 == n2 == channels
+    if fading is not None:
+        table = _faded(table, arguments.count("fading", fading), coherence, seed)
     return Game(
         _rate if one_each else _dealt_rates,
         x=Simplex(signal.shape[1], arguments.positive("signal_budget", signal_budget)),
@@ -99,6 +136,7 @@ def power_alloc(
         data=table if one_each else _deal(table, n1),
         data2=None if n1 == n2 else _deal(table, n2),
         maximize=True,
+        by_round=fading is not None,
         batched=True,
-        convex=True,
+        convex="construction",
     )

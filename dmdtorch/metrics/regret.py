@@ -2,9 +2,13 @@
 
     R_i(T) = Σ_t f(x_i(t), u_i(t)) − min over x of Σ_t f(x, u_i(t))
 
-f is the team's mean cost, x_i the agent's own estimate and u_i the rival it hears. Replacing f by
-its tangent at each x_i(t) gives an upper bound that needs only running sums, and that is the regret
-itself if f is linear in x. Otherwise the exact value needs every u_i(t), which is kept up to a cap.
+f is the team's mean cost in round t, with its own penalty; x_i is the agent's own estimate and u_i
+the rival it hears. Replacing f by its tangent at each x_i(t) gives an upper bound that needs only
+running sums, and that is the regret itself if f is linear in x. Otherwise the exact value needs
+every u_i(t), which is kept up to a cap.
+
+On a set with no bound a tangent has no minimum. There the bound is over the x near the agent's
+mean action, within max(1, |x_j|) of it along each coordinate j that has no bound.
 """
 
 from collections.abc import Sequence
@@ -13,8 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmdtorch.geometry.penalised import Penalised
 from dmdtorch.metrics import hindsight
-from dmdtorch.metrics.gap import linear_gain
 from dmdtorch.precision import in_float64
 from dmdtorch.problem.placed import PlacedGame
 
@@ -36,58 +40,78 @@ def default_tracked(placed: PlacedGame, team: int) -> int:
 def default_history(placed: PlacedGame, tracked: Sequence[int]) -> int:
     """The most rounds for which exact regret is cheap in memory and in time."""
     numbers = max(tracked[team] * placed.sets[1 - team].size for team in (0, 1))
-    work = max(tracked[team] * placed.mean_work(team) for team in (0, 1))
+    work = max(tracked[team] * placed.mean_work(team, one_round=True) for team in (0, 1))
     return int(min(_MOST_ROUNDS, _MOST_NUMBERS // max(numbers, 1), _MOST_WORK // max(work, 1)))
 
 
 class Regret:
     """The regret of a team's first `tracked` agents.
 
+    Args:
+        cap: the most rounds of history to keep.
+        start: the first round that it covers.
+
     Attributes:
         sums: Σf, Σ⟨g, x⟩ and Σg over the rounds folded in so far, g being the gradient of f.
-            For a bilinear f, Σf and Σu, which say the same and need no gradient.
+            For a bilinear f, Σf and Σu, which say the same and need no gradient. Where they
+            matter, also Σx, the sum of the penalties, and the number of the next round.
         rounds: how many rounds `sums` covers.
         history: what the agents heard, in pieces of [rounds, agents, …]; None if it is not kept.
     """
 
-    def __init__(self, placed: PlacedGame, team: int, tracked: int, cap: int) -> None:
+    def __init__(
+        self, placed: PlacedGame, team: int, tracked: int, cap: int, start: int = 0
+    ) -> None:
         self.placed, self.team, self.tracked, self.cap = placed, team, tracked, cap
         self.geometry, self.linear = placed.sets[team], placed.linear[team]
-        self._bilinear = all(placed.linear)
-        shapes: dict[str, tuple[int, ...]] = {
-            "cost": (),
-            "tangent": (),
-            "slope": self.geometry.shape,
-        }
+        self._bilinear = all(placed.linear) and not placed.game.by_round
+        shapes: dict[str, tuple[int, ...]] = {"cost": ()}
         if self._bilinear:
-            shapes = {"cost": (), "heard": placed.sets[1 - team].shape}
+            shapes["heard"] = placed.sets[1 - team].shape
+        else:
+            shapes |= {"tangent": (), "slope": self.geometry.shape}
+        if isinstance(self.geometry, Penalised):
+            shapes["penalty"] = ()
+        if not self.geometry.bounded:
+            shapes["played"] = self.geometry.shape
         self.sums = {
             name: in_float64(placed.like.new_zeros(tracked, *shape))
             for name, shape in shapes.items()
         }
+        if placed.game.by_round:
+            self.sums["round"] = torch.tensor(start, device=placed.like.device)
         self.rounds = 0
         self.history: list[Tensor] | None = None if self.linear or not cap else []
         self._pending: list[tuple[Tensor, Tensor]] = []
         self._best: Tensor | None = None
 
-    def _costs(self, own: Tensor, heard: Tensor, slopes: bool = True) -> list[Tensor]:
-        """f, and if asked its gradient, at [rounds, agents, …] points."""
-        pair = [own.flatten(0, 1), heard.flatten(0, 1)]
-        x, y = pair[::-1] if self.team else pair
-        found = self.placed.mean(x, y, team=self.team, wrt=[self.team] if slopes else [])
-        signed = found if self.placed.signs[self.team] > 0 else [-part for part in found]
-        return [part.unflatten(0, own.shape[:2]) for part in signed]
+    def _costs(self, own: Tensor, heard: Tensor, first: Tensor | None = None) -> list[Tensor]:
+        """f without the penalty and its gradient, at [rounds, agents, …] points from `first` on."""
+        rounds = None
+        if first is not None:
+            since = torch.arange(len(own), device=own.device).repeat_interleave(own.shape[1])
+            rounds = first + since
+        found = self.placed.team_cost(self.team, own.flatten(0, 1), heard.flatten(0, 1), rounds)
+        return [part.unflatten(0, own.shape[:2]) for part in found]
 
     def folded(self, sums: dict[str, Tensor], own: Tensor, heard: Tensor) -> dict[str, Tensor]:
         """`sums` with these rounds added. It is pure, so a compiled round can do it as it goes."""
         if self._bilinear:
-            terms = {"cost": self._costs(own, heard, slopes=False)[0], "heard": heard}
+            x, y = (part.flatten(0, 1) for part in ((heard, own) if self.team else (own, heard)))
+            (values,) = self.placed.mean(x, y, team=self.team, wrt=())
+            costs = values if self.placed.signs[self.team] > 0 else -values
+            terms = {"cost": costs.unflatten(0, own.shape[:2]), "heard": heard}
         else:
-            values, slopes = self._costs(own, heard)
+            costs, slopes = self._costs(own, heard, sums.get("round"))
             terms = {"tangent": self.geometry.inner(slopes, own), "slope": slopes}
             if self.history is not None:
-                terms["cost"] = values
-        return sums | {name: sums[name] + term.sum(0) for name, term in terms.items()}
+                terms["cost"] = costs
+        if "penalty" in sums:
+            terms["penalty"] = self.geometry.penalty(own)
+        if "played" in sums:
+            terms["played"] = own
+        added = {name: sums[name] + term.sum(0) for name, term in terms.items()}
+        return sums | added | ({"round": sums["round"] + len(own)} if "round" in sums else {})
 
     def accept(self, sums: dict[str, Tensor], rounds: int, heard: Tensor | None) -> None:
         """Take over sums that cover `rounds` more rounds, in which the agents heard `heard`."""
@@ -117,35 +141,53 @@ class Regret:
 
     def bound(self) -> Tensor:
         """An upper bound on the average regret; the average regret itself if f is linear."""
+        geometry = self.geometry
         means = {name: total / max(self.rounds, 1) for name, total in self.sums.items()}
-        if not self._bilinear:
-            best = self.geometry.linear_minimizer(means["slope"])
-            return means["tangent"] - self.geometry.inner(means["slope"], best)
-        heard = means["heard"].to(self.placed.like)
-        anywhere = self.geometry.start().to(heard).expand(self.tracked, *self.geometry.shape)
-        values, slopes = self._costs(anywhere[None], heard[None])
-        return means["cost"] - values[0] + linear_gain(self.geometry, anywhere, slopes[0])
+        anchor = means.get("played")
+        if anchor is None:
+            anchor = geometry.start().to(means["cost"]).expand(self.tracked, *geometry.shape)
+        if self._bilinear:
+            points = (part.to(self.placed.like)[None] for part in (anchor, means["heard"]))
+            values, slopes = (part[0].to(anchor) for part in self._costs(*points))
+            excess = means["cost"] - values
+        else:
+            slopes = means["slope"]
+            excess = means["tangent"] - geometry.inner(slopes, anchor)
+        if "penalty" in means:
+            excess = excess + means["penalty"] - geometry.penalty(anchor)
+        return excess + geometry.linear_gain(anchor, slopes)
+
+    def kind(self, exact: bool) -> str:
+        """What a figure is that `average` did or did not call exact."""
+        if not self.geometry.bounded and (self.linear or not exact):
+            return "local"
+        return "exact" if exact else "upper bound"
 
     def average(self, guess: Tensor, *, thorough: bool) -> tuple[Tensor, bool]:
         """R_i(T)/T, and whether it is exact rather than an upper bound."""
         if not self.history:
             return self.bound(), self.linear or not self.rounds
         heard = torch.cat(self.history)
+        first = self.sums["round"] - len(heard) if "round" in self.sums else None
 
         def oracle(points: Tensor) -> tuple[Tensor, Tensor]:
-            values, slopes = self._costs(points.expand(len(heard), *points.shape), heard)
+            values, slopes = self._costs(points.expand(len(heard), *points.shape), heard, first)
             return values.mean(0), slopes.mean(0)
 
         start = guess.expand(self.tracked, *guess.shape) if self._best is None else self._best
         bracket = hindsight.minimise(
             oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.placed.ranks
         )
-        if thorough:
+        if thorough and self.geometry.bounded:
             hindsight.cut(oracle, self.geometry, bracket, self.placed.ranks)
-        self._best = bracket.point
-        played = self.sums["cost"] / self.rounds
-        if not self.placed.ranks.max((~bracket.closed).sum()):
+        played = (self.sums["cost"] + self.sums.get("penalty", 0)) / self.rounds
+        closed = not self.placed.ranks.max((~bracket.closed).sum())
+        # Without a bound, a search that did not end may be running away.
+        self._best = bracket.point if closed or self.geometry.bounded else None
+        if closed:
             return played - bracket.upper, True
+        if not self.geometry.bounded:
+            return self.bound(), False
         return self.bound().fmin(played - bracket.lower), False
 
     def state_dict(self) -> dict[str, Any]:

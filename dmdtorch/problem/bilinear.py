@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 
 class Bilinear(nn.Module, ABC):
-    """Both products take one agent's tensors, or all agents' at once."""
+    """Both products broadcast: the points and the data may each have leading axes or none."""
+
+    broadcasts = True
 
     @abstractmethod
     def times_y(self, y: Tensor, *data: Any) -> Tensor:

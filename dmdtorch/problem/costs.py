@@ -1,13 +1,26 @@
 """One team's objectives, ready to evaluate for the agents that live in this process."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from dmdtorch.draws import Draws
+from dmdtorch.draws import Draws, Index
 from dmdtorch.problem.bilinear import Bilinear
-from dmdtorch.problem.game import Data, Objective, leaves, map_data
+from dmdtorch.problem.data import Data, leaves, map_data
+from dmdtorch.problem.game import Objective
+
+F = TypeVar("F", bound=Objective)
+
+
+def broadcasting(objective: F) -> F:
+    """Marks a smooth objective whose points and data may have any leading axes that broadcast.
+
+    It is then called as it is, with no `torch.vmap` and no trial calls at set-up.
+    """
+    objective.broadcasts = True  # type: ignore[attr-defined]
+    return objective
 
 
 class Costs:
@@ -20,6 +33,8 @@ class Costs:
         opaque: whether not even points can be batched, as when Python looks at their values.
         pooled: whether `total` costs one evaluation, however many agents there are.
         bilinear: the objective, if it gives its gradients in closed form.
+        smooth: whether the objectives are known to have no ties.
+        slices: over how many slices of the data `each` and `total` average.
     """
 
     agents = 0
@@ -28,6 +43,8 @@ class Costs:
     opaque = False
     pooled = True
     bilinear: Bilinear | None = None
+    smooth = True
+    slices = 1
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
         """f_i(x[i], y[i]) for every agent i."""
@@ -37,15 +54,32 @@ class Costs:
         """Σ_i f_i(x[p], y[p]) for every point p."""
         return x.new_zeros(len(x))
 
-    def minibatch(self, draws: Draws, agents: Tensor, size: int) -> Sequence[Data]:
-        """The arguments with `size` rows of each agent's data, drawn with replacement."""
-        if not self.arguments:
-            return ()
-        *weights, data = self.arguments
-        picks = torch.arange(size, device=agents.device)
-        rows = draws.fold(agents[:, None], picks).below(leaves(data)[0].shape[1])
-        own = torch.arange(len(agents), device=agents.device)[:, None]
-        return [*weights, map_data(lambda leaf: leaf[own, rows], data)]
+    def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
+        """The agents' mean objective and its gradients, if they need no autograd."""
+        return None
+
+    def total_in(self, rounds: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """`total`, with each point p taken in the game of rounds[p]."""
+        return self.total(x, y)
+
+    def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
+        """f_i(x[i, p], y[i, p], data[i, p]) for every agent i and point p."""
+        raise NotImplementedError
+
+    def arguments_in(self, k: Index) -> Sequence[Data]:
+        """The arguments of round k."""
+        return self.arguments
+
+
+def minibatch(arguments: Sequence[Data], draws: Draws, agents: Tensor, size: int) -> Sequence[Data]:
+    """The arguments with `size` rows of each agent's data, drawn with replacement."""
+    if not arguments:
+        return ()
+    *weights, data = arguments
+    picks = torch.arange(size, device=agents.device)
+    rows = draws.fold(agents[:, None], picks).below(leaves(data)[0].shape[1])
+    own = torch.arange(len(agents), device=agents.device)[:, None]
+    return [*weights, map_data(lambda leaf: leaf[own, rows], data)]
 
 
 def rows_of(arguments: Sequence[Data], agents: int | list[int]) -> list[Data]:
@@ -61,6 +95,8 @@ class Batched(Costs):
         native: the function takes all agents at once.
         linear_in_data: the agents' mean is the function at their mean data.
     """
+
+    smooth = False
 
     def __init__(
         self,
@@ -102,11 +138,49 @@ class Batched(Costs):
 
         return torch.vmap(at_point)(x, y)
 
+    def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
+        weights = [
+            map_data(lambda leaf: leaf.repeat_interleave(x.shape[1], 0), part)
+            for part in self.arguments[:-1]
+        ]
+        data = map_data(lambda leaf: leaf.flatten(0, 1), data)
+        return self.each(x.flatten(0, 1), y.flatten(0, 1), [*weights, data]).view(x.shape[:2])
+
+
+class Broadcast(Batched):
+    """A function that is marked as `broadcasting`."""
+
+    smooth = True
+
+    def __init__(
+        self, function: Objective, arguments: Sequence[Data], agents: int, *, linear_in_data: bool
+    ) -> None:
+        super().__init__(
+            function, arguments, agents, spread=False, native=True, linear_in_data=linear_in_data
+        )
+
+    def total(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.pooled:
+            return self.agents * self.function(x, y, *self._means)
+        return self.function(x[:, None], y[:, None], *self.arguments).sum(1)
+
+    def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
+        if self.bilinear is None or not self.pooled:
+            return None
+        slopes = {1: self.bilinear.x_times(x, *self._means)} if list(wrt) != [0] else {}
+        if 0 in wrt:
+            slopes[0] = self.bilinear.times_y(y, *self._means)
+        values = (slopes[1] * y if 1 in slopes else slopes[0] * x).sum(-1)
+        return [values, *(slopes[side] for side in wrt)]
+
+    def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
+        return self.function(x, y, data)
+
 
 class Looped(Costs):
     """One call for each agent, and if `opaque` for each point too: the way that always works."""
 
-    pooled = False
+    pooled = smooth = False
 
     def __init__(
         self, functions: Sequence[Objective], arguments: Sequence[Data], slow: str, *, opaque: bool
@@ -130,3 +204,62 @@ class Looped(Costs):
         if self.opaque:
             return torch.stack([at_point(a, b) for a, b in zip(x, y, strict=True)])
         return torch.vmap(at_point)(x, y)
+
+    def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
+        def along(agent: int) -> Tensor:
+            function, weights = self.functions[agent], self._rows[agent][:-1]
+            (own,) = rows_of([data], agent)
+
+            def at_point(a: Tensor, b: Tensor, part: Data) -> Tensor:
+                return function(a, b, *weights, part).reshape(())
+
+            if not self.opaque:
+                return torch.vmap(at_point)(x[agent], y[agent], own)
+            points = enumerate(zip(x[agent], y[agent], strict=True))
+            return torch.stack([at_point(a, b, *rows_of([own], p)) for p, (a, b) in points])
+
+        return torch.stack([along(agent) for agent in range(self.agents)])
+
+
+class ByRound(Costs):
+    """Objectives whose data is [agents, rounds, …]. Outside a round they are the slices' mean.
+
+    Args:
+        one: the same objectives on one slice; if it is pooled, on the mean of the slices.
+        data: all the slices.
+    """
+
+    def __init__(self, one: Costs, data: Data) -> None:
+        self._one, self._data, self.slices = one, data, leaves(data)[0].shape[1]
+        self.agents, self.arguments = one.agents, [*one.arguments[:-1], data]
+        self.slow, self.opaque, self.pooled = one.slow, one.opaque, one.pooled
+        self.bilinear, self.smooth = one.bilinear, one.smooth
+        # What `total_in` sums over: where the objective is linear in the data, one mean agent.
+        self._summed = map_data(lambda leaf: leaf.mean(0, True), data) if one.pooled else data
+
+    def arguments_in(self, k: Index) -> Sequence[Data]:
+        at = k % self.slices
+        if isinstance(at, Tensor):
+            data = map_data(lambda leaf: leaf[:, at.reshape(1)].squeeze(1), self._data)
+        else:
+            data = map_data(lambda leaf: leaf[:, at], self._data)
+        return [*self.arguments[:-1], data]
+
+    def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
+        if arguments is not None:
+            return self._one.each(x, y, arguments)
+        x, y = (p[:, None].expand(-1, self.slices, *p.shape[1:]) for p in (x, y))
+        return self._one.grid(x, y, self._data).mean(1)
+
+    def total(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.pooled:
+            return self._one.total(x, y)
+        rounds = torch.arange(len(x) * self.slices, device=x.device)
+        x, y = (p.repeat_interleave(self.slices, 0) for p in (x, y))
+        return self.total_in(rounds, x, y).view(-1, self.slices).mean(1)
+
+    def total_in(self, rounds: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        data = map_data(lambda leaf: leaf[:, rounds % self.slices], self._summed)
+        rows = len(leaves(data)[0])
+        x, y = (p.expand(rows, *p.shape) for p in (x, y))
+        return self._one.grid(x, y, data).sum(0) * (self.agents / rows)

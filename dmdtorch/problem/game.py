@@ -1,53 +1,24 @@
 """The description of a game: what users write, before it is placed on a device."""
 
+import warnings
+from abc import ABCMeta
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dmdtorch import arguments
-from dmdtorch.errors import InputError
-from dmdtorch.geometry import Geometry
+from dmdtorch.errors import DmdWarning, InputError
+from dmdtorch.geometry import Geometry, Penalty
+from dmdtorch.problem.data import Data, as_data, check_axes, leaves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Data = Tensor | dict[str, Tensor]
 Objective = Callable[..., Tensor]
-
-
-def as_data(data: Any, what: str) -> Data:
-    """A tensor or a dict of tensors, finite and with one leading agent axis."""
-    if isinstance(data, Mapping):
-        leaves = {key: as_data(value, f"{what}[{key!r}]") for key, value in data.items()}
-        if not leaves or not all(isinstance(leaf, Tensor) for leaf in leaves.values()):
-            raise InputError(f"{what} must be a tensor or a flat, non-empty dict of tensors.")
-        if len({len(leaf) for leaf in leaves.values()}) > 1:
-            sizes = ", ".join(f"{key}: {len(leaf)}" for key, leaf in leaves.items())
-            raise InputError(f"{what} disagrees on the number of agents ({sizes}).")
-        return leaves  # type: ignore[return-value]
-    if isinstance(data, tuple) and any(hasattr(part, "shape") for part in data):
-        raise InputError(f"{what} is a tuple of arrays. Name them in a dict, or stack the agents'.")
-    try:
-        tensor = data.detach() if isinstance(data, Tensor) else torch.from_numpy(np.array(data))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{what} must be a tensor or a dict of tensors: {error}") from None
-    if tensor.ndim == 0 or len(tensor) == 0:
-        raise InputError(f"{what} has shape {tuple(tensor.shape)}; its first axis is the agents.")
-    if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
-        raise InputError(f"{what} holds a NaN or an infinity, at agent {bad[0, 0]}.")
-    return tensor
-
-
-def leaves(data: Data) -> list[Tensor]:
-    return list(data.values()) if isinstance(data, dict) else [data]
-
-
-def map_data(function: Callable[[Tensor], Tensor], data: Data) -> Data:
-    return {k: function(v) for k, v in data.items()} if isinstance(data, dict) else function(data)
 
 
 @dataclass(frozen=True)
@@ -67,12 +38,50 @@ def _split(objective: Any, data: Any, agents: int | None, suffix: str) -> Split:
     if not all(map(callable, objective if isinstance(objective, tuple) else [objective])):
         raise InputError(f"objective{suffix} must be a function, an nn.Module, or a list of them.")
     if data is not None and not callable(data):
-        data = as_data(data, f"data{suffix}")
         sizes[f"data{suffix}"] = len(leaves(data)[0])
     if len(set(sizes.values())) > 1:
         found = ", ".join(f"{name} says {size}" for name, size in sizes.items())
         raise InputError(f"the number of agents is unclear: {found}.")
     return Split(objective, data, next(iter(sizes.values()), None))
+
+
+def _splits(
+    objective: Any, objective2: Any, agents: Any, data: Any, data2: Any
+) -> tuple[Split, Split]:
+    n1, n2 = team_sizes(agents) if agents is not None else (None, None)
+    first = _split(objective, data, n1, "")
+    if objective2 is None and data2 is None:
+        return first, first if n1 == n2 else _split(objective, data, n2, "")
+    if objective2 is None:
+        return first, _split(objective, data2, n2, "2")
+    # A list of f(x, y) holds its own data; a single objective2 shares team 1's.
+    inherits = data2 is None and not isinstance(objective2, list | tuple | nn.ModuleList)
+    return first, _split(objective2, data if inherits else data2, n2, "2")
+
+
+def _own(data: Any, what: str) -> Any:
+    """The game's own copy of what was passed as data."""
+    if data is None or callable(data):
+        return data
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    if any(isinstance(part, Tensor) and part.requires_grad for part in parts):
+        warnings.warn(
+            f"{what} requires grad, but no gradient flows through a run. Use "
+            "dmdtorch.nn.EquilibriumLayer, or detach it.",
+            DmdWarning,
+            stacklevel=4,
+        )
+    return as_data(data, what)
+
+
+def _check_set(name: str, geometry: Any, penalty: Any) -> None:
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"{name} must be a set such as Simplex(3), not {geometry!r}.")
+    if penalty is not None:
+        try:
+            geometry.penalised(penalty)
+        except InputError as error:
+            raise InputError(f"{name}_penalty: {error}") from None
 
 
 def _start(name: str, value: Any, geometry: Geometry) -> Tensor:
@@ -96,7 +105,37 @@ def _names(name: str, names: Sequence[str] | None, geometry: Geometry) -> tuple[
     return None if names is None else tuple(map(str, names))
 
 
-class Game:
+class _Constructed(ABCMeta):
+    """Marks the end of a game's constructors, in which a subclass may claim the name `data`."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        game = super().__call__(*args, **kwargs)
+        game._constructed = True
+        return game
+
+
+class _DataAttribute:
+    """`game.data` or `game.data2`: the game's own copy, which an assignment replaces."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, game: "Game | None", owner: type) -> Any:
+        return self if game is None else vars(game).get(self.name, game._data.get(self.name))
+
+    def __set__(self, game: "Game", data: Any) -> None:
+        if not game._constructed or self.name in vars(game):
+            vars(game)[self.name] = data
+        elif game._by_construction:
+            raise InputError(
+                f"the {self.name} of a built-in game cannot be replaced, because its sets, names "
+                "and convexity were derived from it. Build a new game from the new numbers."
+            )
+        else:
+            game._divide(game._data | {self.name: _own(data, self.name)})
+
+
+class Game(metaclass=_Constructed):
     """A zero-sum game between two teams, with U(x, y) the mean of the agents' objectives.
 
     Team 1 plays x and minimises U, or maximises it with `maximize=True`. Team 2 plays y and does
@@ -109,7 +148,7 @@ class Game:
         y: team 2's set.
         data: the agents' private data, a tensor or a dict of tensors with the agent axis first.
             Or a function that loads the data of a `range` of agents, called only for those that
-            live in this process.
+            live in this process. The game keeps its own copy; assign `game.data` to change it.
         maximize: whether team 1 maximises.
         objective2: team 2's own split of the same U, in the same sign.
         data2: team 2's data; it may have another number of agents.
@@ -117,12 +156,19 @@ class Game:
             does, the network decides.
         x0: where team 1 starts, one point or one for each agent.
         y0: where team 2 starts.
-        batch_size: each round, give each agent this many random rows (axis 1) of its data.
+        x_penalty: a convex cost to team 1 that is taken by its proximal step, such as `L1(0.2)`.
+            It is part of the value.
+        y_penalty: the same for team 2.
+        by_round: the data is `[agents, rounds, …]`, and round k plays slice k mod rounds. The
+            value and the gap are those of the game averaged over the slices.
+        batch_size: each round, give each agent this many random rows of its data. The rows are
+            axis 1, or with `by_round` axis 2.
         x_names: a name for each coordinate of x, for the results.
         y_names: the same for y.
         batched: the objective also works on all agents at once, which spares `torch.vmap`.
         linear_in_data: U is the objective at the mean data, which makes metrics cheap.
-        convex: whether U is convex-concave; by default, found by sampling.
+        convex: whether U is convex-concave; by default, found by tests. The built-in games
+            pass "construction": they are smooth and convex-concave whatever their data.
 
     >>> from dmdtorch import Simplex
     >>> Game(lambda x, y, a: x @ a @ y, Simplex(4), Simplex(5), torch.ones(6, 4, 5)).agents
@@ -131,6 +177,13 @@ class Game:
 
     readings: tuple[str, ...] = ()
     """For a game from a file, a line or two on what was read and each choice made in reading it."""
+    data = _DataAttribute()
+    data2 = _DataAttribute()
+    # A game that an earlier release pickled has none of these.
+    x_penalty: Penalty | None = None
+    y_penalty: Penalty | None = None
+    by_round = _by_construction = _constructed = False
+    _data: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -145,35 +198,48 @@ class Game:
         agents: int | Sequence[int] | None = None,
         x0: Any = None,
         y0: Any = None,
+        x_penalty: Penalty | None = None,
+        y_penalty: Penalty | None = None,
+        by_round: bool = False,
         batch_size: int | None = None,
         x_names: Sequence[str] | None = None,
         y_names: Sequence[str] | None = None,
         batched: bool = False,
         linear_in_data: bool = False,
-        convex: bool | None = None,
+        convex: bool | Literal["construction"] | None = None,
     ) -> None:
-        for name, geometry in (("x", x), ("y", y)):
-            if not isinstance(geometry, Geometry):
-                raise InputError(f"{name} must be a set such as Simplex(3), not {geometry!r}.")
+        _check_set("x", x, x_penalty)
+        _check_set("y", y, y_penalty)
         self.x, self.y = x, y
         self.maximize = arguments.flag("maximize", maximize)
-        n1, n2 = team_sizes(agents) if agents is not None else (None, None)
-        first = _split(objective, data, n1, "")
-        if objective2 is None and data2 is None:
-            second = first if n1 == n2 else _split(objective, data, n2, "")
-        elif objective2 is None:
-            second = _split(objective, data2, n2, "2")
-        else:
-            # A list of f(x, y) holds its own data; a single objective2 shares team 1's.
-            inherits = data2 is None and not isinstance(objective2, list | tuple | nn.ModuleList)
-            second = _split(objective2, first.data if inherits else data2, n2, "2")
-        self.splits = (first, second)
+        self.x_penalty, self.y_penalty = x_penalty, y_penalty
+        self.by_round = arguments.flag("by_round", by_round)
+        self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
+        self._division = (objective, objective2, agents)
+        self._divide({"data": _own(data, "data"), "data2": _own(data2, "data2")})
         self.starts = (_start("x0", x0, x), _start("y0", y0, y))
         self.x_names, self.y_names = _names("x_names", x_names, x), _names("y_names", y_names, y)
-        self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
-        if batch_size is not None and any(split.data is None for split in self.splits):
-            raise InputError("batch_size needs data of shape [agents, rows, …] to draw from.")
-        self.batched, self.linear_in_data, self.convex = batched, linear_in_data, convex
+        self.batched, self.linear_in_data = batched, linear_in_data
+        if isinstance(convex, str) and convex != "construction":
+            raise InputError(f"convex must be true, false or None, not {convex!r}.")
+        self.convex = None if convex is None else bool(convex)
+        self._by_construction = convex == "construction"
+
+    def _divide(self, data: Mapping[str, Any]) -> None:
+        splits = _splits(*self._division, **data)
+        for split, what in zip(splits, data, strict=True):
+            if split.data is None and self.by_round:
+                raise InputError("by_round=True needs data of shape [agents, rounds, …].")
+            if split.data is None and self.batch_size:
+                raise InputError("batch_size needs data of shape [agents, rows, …] to draw from.")
+            if split.data is not None and not callable(split.data):
+                check_axes(split.data, what, by_round=self.by_round, batches=bool(self.batch_size))
+        self.splits, self._data = splits, dict(data)
+
+    @property
+    def convex_by_construction(self) -> bool:
+        """Whether the game's form makes it convex-concave, rather than the user's word."""
+        return self._by_construction and self.convex is True
 
     @property
     def agents(self) -> tuple[int | None, int | None]:

@@ -1,8 +1,9 @@
 """A game made ready to play: sized, in one dtype, on one device, split over ranks."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,18 +11,23 @@ from dmdtorch import arguments
 from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import Geometry
+from dmdtorch.geometry import Geometry, Penalty
+from dmdtorch.geometry.penalised import Penalised
 from dmdtorch.geometry.simplex import MIRRORS
 from dmdtorch.precision import in_float64
-from dmdtorch.problem import placement
+from dmdtorch.problem import placement, ties
 from dmdtorch.problem.adapters import gradients
-from dmdtorch.problem.costs import Costs
+from dmdtorch.problem.bilinear import Bilinear
+from dmdtorch.problem.costs import Costs, minibatch
+from dmdtorch.problem.data import Data
 from dmdtorch.problem.game import Game, Objective
 
 # Mean objectives are evaluated for this many numbers' worth of points at a time.
 _CHUNK = 2**21
 # A Python call costs about as much as touching this many numbers.
 _CALL = 5000
+# The search for ties may touch this many.
+_SURVEY = 2e7
 
 
 def geometries(game: Game, preferred: str, chosen: str | None) -> tuple[Geometry, Geometry]:
@@ -35,6 +41,11 @@ def geometries(game: Game, preferred: str, chosen: str | None) -> tuple[Geometry
     return x, y
 
 
+def _with_penalty(geometry: Geometry, penalty: Penalty | None) -> Geometry:
+    has_it = penalty is None or isinstance(geometry, Penalised)
+    return geometry if has_it else geometry.penalised(penalty)  # type: ignore[arg-type]
+
+
 def check_sizes(game: Game, agents: tuple[int, int]) -> None:
     for team, (wanted, given) in enumerate(zip(game.agents, agents, strict=True), 1):
         if wanted not in (None, given):
@@ -43,16 +54,26 @@ def check_sizes(game: Game, agents: tuple[int, int]) -> None:
             )
 
 
+@torch.enable_grad()
+def _gradient(objective: Callable[[Tensor], Tensor], sign: int, points: Tensor) -> Tensor:
+    points = points.detach().requires_grad_()
+    return gradients(sign * objective(points).sum(), [points])[0]
+
+
 class PlacedGame:
     """Evaluates the agents' own objectives for the players, and the mean U for the observer.
 
     Attributes:
+        sets: each team's set, with its penalty. `mean` and the agents' objectives leave those out.
         signs: what turns U into each team's cost.
         rows: each team's agents in this process.
-        work: for each team, roughly how many numbers one agent's objective touches.
+        work: for each team, roughly how many numbers one agent's objective touches in a round.
         pooled: for each team, whether its mean objective costs a single evaluation.
         slow: why agents are evaluated one by one, if they are.
         opaque: whether an objective cannot be batched over points, and so not traced either.
+        slices: for each team, how many slices its data has; 1 unless the game is `by_round`.
+        smooth: for each team, whether its objectives are known to have no ties.
+        repairs: for each team, what mends autograd's gradients at ties; None if they need nothing.
     """
 
     def __init__(
@@ -64,14 +85,15 @@ class PlacedGame:
         ranks: Ranks = ALONE,
     ) -> None:
         check_sizes(game, agents)
-        self.game, self.agents, self.sets, self.ranks = game, agents, sets, ranks
+        self.game, self.agents, self.ranks = game, agents, ranks
+        self.sets = _with_penalty(sets[0], game.x_penalty), _with_penalty(sets[1], game.y_penalty)
         self.like = like.new_empty(0)
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
         self.costs = ranks.jointly(self._place)
         shared = ranks.share(
             [
-                (placement.work(game, t, c), c.pooled, c.opaque, c.slow)
+                (placement.work(game, t, c), c.pooled, c.opaque, c.slow, c.slices, c.smooth)
                 for t, c in enumerate(self.costs)
             ]
         )
@@ -80,6 +102,42 @@ class PlacedGame:
         self.pooled = [all(team[1]) for team in teams]
         self.opaque = any(any(team[2]) for team in teams)
         self.slow = next((reason for team in teams for reason in team[3] if reason), None)
+        self.slices = [max(team[4]) for team in teams]
+        self.smooth = [all(team[5]) for team in teams]
+        self._check_slices([team[4] for team in teams])
+        self.repairs = [None if self.smooth[t] else self._survey(t) for t in (0, 1)]
+
+    def _check_slices(self, by_rank: Sequence[Sequence[int]]) -> None:
+        found = {
+            count
+            for team, counts in enumerate(by_rank)
+            for count, held in zip(
+                counts, np.diff(self.ranks.bounds(self.agents[team])), strict=True
+            )
+            if held
+        }
+        if len(found) > 1:
+            raise InputError(
+                "with by_round=True, every agent of both teams needs the same number of rounds of "
+                f"data (axis 1); they have {' and '.join(map(str, sorted(found)))}."
+            )
+
+    def _survey(self, team: int) -> ties.Repair | None:
+        def oracle(own: Tensor, rival: Tensor) -> list[Tensor]:
+            parts = []
+            for a, b in zip(
+                own.split(self.chunk(team)), rival.split(self.chunk(team)), strict=True
+            ):
+                try:
+                    parts.append(self.mean_share(team, *((b, a) if team else (a, b)), [team]))
+                except Exception:  # The run may never come here, and says so itself if it does.
+                    parts.append([a.new_full((len(a),), torch.nan), torch.full_like(a, torch.nan)])
+            shares = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
+            return [self.signs[team] * self.ranks.sum(share) for share in shares]
+
+        order = slice(None, None, -1 if team else 1)
+        budget = _SURVEY / self.mean_work(team)
+        return ties.survey(oracle, self.sets[order], self.game.starts[order], self.like, budget)
 
     def _place(self) -> list[Costs]:
         generator = torch.Generator().manual_seed(0)
@@ -109,10 +167,11 @@ class PlacedGame:
         points = self.sets[0].size + self.sets[1].size
         return [points + (work - points) // 8 for work in self.work]
 
-    def mean_work(self, team: int) -> int:
+    def mean_work(self, team: int, *, one_round: bool = False) -> int:
         """Roughly how many numbers one evaluation of the team's mean objective touches."""
         each = self.work[team] + _CALL * self.opaque
-        return each if self.pooled[team] else each * self.agents[team]
+        slices = 1 if one_round else self.slices[team]
+        return each if self.pooled[team] else each * self.agents[team] * slices
 
     def start(self, team: int) -> Tensor:
         """The first estimates of this rank's agents."""
@@ -132,21 +191,44 @@ class PlacedGame:
     def sample(self, team: int, count: int, generator: torch.Generator) -> Tensor:
         return self.sets[team].sample(count, generator).to(self.like)
 
+    def _arguments(self, team: int, k: Index | None, seed: int) -> Sequence[Data] | None:
+        """What the agents' objectives get in round k; None for all their data."""
+        if k is None or not (self.game.batch_size or self.game.by_round):
+            return None
+        arguments, rows = self.costs[team].arguments_in(k), self.rows[team]
+        if not self.game.batch_size:
+            return arguments
+        agents = torch.arange(rows.start, rows.stop, device=self.like.device)
+        draws = Draws.seeded(seed).fold("batch", team, k)
+        return minibatch(arguments, draws, agents, self.game.batch_size)
+
+    def _objectives(
+        self, heard: Sequence[Tensor], k: Index | None, seed: int
+    ) -> list[Callable[[Tensor], Tensor]]:
+        """For each team, its agents' objectives in round k as a function of their own points."""
+        first, second = (self._arguments(team, k, seed) for team in (0, 1))
+        return [
+            lambda x: self.costs[0].each(x, heard[0], first),
+            lambda y: self.costs[1].each(heard[1], y, second),
+        ]
+
     def local_values(
         self, mixed: Sequence[Tensor], heard: Sequence[Tensor], k: Index | None, seed: int
     ) -> list[Tensor]:
-        """Each agent's objective at its own point and the rival it hears, on round k's batch."""
-        values = []
-        for team, own in enumerate(self.costs):
-            batch = None
-            if self.game.batch_size and k is not None:
-                rows = self.rows[team]
-                agents = torch.arange(rows.start, rows.stop, device=self.like.device)
-                draws = Draws.seeded(seed).fold("batch", team, k)
-                batch = own.minibatch(draws, agents, self.game.batch_size)
-            x, y = (mixed[0], heard[0]) if team == 0 else (heard[1], mixed[1])
-            values.append(own.each(x, y, batch))
-        return values
+        """Each agent's objective at its own point and the rival it hears, on round k's data.
+
+        Their gradients are those of `local_gradients`, at ties too.
+        """
+        pairs = zip(self._objectives(heard, k, seed), mixed, strict=True)
+        if not (any(self.repairs) and torch.is_grad_enabled()):
+            return [objective(own) for objective, own in pairs]
+        slopes = self.local_gradients(mixed, heard, k, seed)[1]
+        return [
+            objective(own.detach()) + sign * geometry.inner(slope, own - own.detach())
+            for (objective, own), slope, sign, geometry in zip(
+                pairs, slopes, self.signs, self.sets, strict=True
+            )
+        ]
 
     def loss(self, values: Sequence[Tensor]) -> Tensor:
         """The sum of all agents' costs, whose gradient in each row is that agent's own."""
@@ -158,17 +240,24 @@ class PlacedGame:
     ) -> tuple[list[Tensor], Sequence[Tensor]]:
         """Each agent's objective, and the gradient of its cost in its own point.
 
-        The objectives, which only serve to find NaNs, are left out for a closed form.
+        It is pure and can be traced. The objectives, which only serve to find NaNs, are left out
+        for a closed form.
         """
         first, second = self.costs
-        if first.bilinear is not None and second.bilinear is not None:
-            for_x = first.bilinear.times_y(heard[0], *first.arguments)
-            for_y = second.bilinear.x_times(heard[1], *second.arguments)
+        if first.bilinear is not None and second.bilinear is not None and k is not None:
+            for_x = first.bilinear.times_y(heard[0], *first.arguments_in(k))
+            for_y = second.bilinear.x_times(heard[1], *second.arguments_in(k))
             return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
+        objectives = self._objectives(heard, k, seed)
         with torch.enable_grad():
             points = [point.detach().requires_grad_() for point in mixed]
-            values = self.local_values(points, heard, k, seed)
-            return values, gradients(self.loss(values), points)
+            values = [objective(own) for objective, own in zip(objectives, points, strict=True)]
+            slopes = list(gradients(self.loss(values), points))
+        for team, repair in enumerate(self.repairs):
+            if repair and self.rows[team]:
+                at = functools.partial(_gradient, objectives[team], self.signs[team])
+                slopes[team] = repair(at, mixed[team].detach(), values[team].detach(), slopes[team])
+        return values, slopes
 
     def agent_gradients(self, team: int, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         """∇ₓf_i and ∇ᵧf_i at agent i's row of x and y."""
@@ -176,31 +265,66 @@ class PlacedGame:
             points = [point.detach().requires_grad_() for point in (x, y)]
             return gradients(self.costs[team].each(points[0], points[1]).sum(), points)
 
-    def mean_share(self, team: int, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor]:
+    def mean_share(
+        self, team: int, x: Tensor, y: Tensor, wrt: Sequence[int], rounds: Tensor | None = None
+    ) -> list[Tensor]:
         """This rank's part of `mean`."""
+        costs = self.costs[team]
+        if rounds is None and (found := costs.closed_form(x.detach(), y.detach(), wrt)):
+            share = costs.agents / self.agents[team]
+            return found if share == 1 else [part * share for part in found]
         with torch.enable_grad():
             points = [p.detach().requires_grad_(i in wrt) for i, p in enumerate((x, y))]
-            values = self.costs[team].total(*points) * (1 / self.agents[team])
+            total = costs.total(*points) if rounds is None else costs.total_in(rounds, *points)
+            values = total * (1 / self.agents[team])
             slopes = gradients(values.sum(), [points[i] for i in wrt]) if wrt else ()
         return [values.detach(), *slopes]
 
-    def chunk(self, team: int) -> int:
+    def chunk(self, team: int, *, one_round: bool = False) -> int:
         """How many points `mean_share` should take at once."""
-        # Data that all points share is read once, not once a point.
-        touched = (
-            self.sets[0].size + self.sets[1].size if self.pooled[team] else self.mean_work(team)
-        )
+        touched = self.mean_work(team, one_round=one_round)
+        if self.pooled[team] and not one_round:  # Data that all points share is read only once.
+            touched = self.sets[0].size + self.sets[1].size
         return max(1, _CHUNK // touched)
 
     def mean(
-        self, x: Tensor, y: Tensor, *, team: int = 0, wrt: Sequence[int] = (0, 1)
+        self,
+        x: Tensor,
+        y: Tensor,
+        *,
+        team: int = 0,
+        wrt: Sequence[int] = (0, 1),
+        rounds: Tensor | None = None,
     ) -> list[Tensor]:
-        """U at each of a batch of points, then its gradients in x (0) and y (1) as `wrt` asks."""
-        if len(x) <= self.chunk(team):
-            return [self.ranks.sum(part) for part in self.mean_share(team, x, y, wrt)]
-        pairs = zip(x.split(self.chunk(team)), y.split(self.chunk(team)), strict=True)
-        parts = [self.mean_share(team, a, b, wrt) for a, b in pairs]
-        return [self.ranks.sum(torch.cat(pieces)) for pieces in zip(*parts, strict=True)]
+        """U at each of a batch of points, then its gradients in x (0) and y (1) as `wrt` asks.
+
+        They are autograd's, also at a tie. In a game that is `by_round`, U is the mean over the
+        slices, unless `rounds` gives a round for each point.
+        """
+        size = self.chunk(team, one_round=rounds is not None)
+        parts = [
+            self.mean_share(team, x[part], y[part], wrt, None if rounds is None else rounds[part])
+            for part in (slice(start, start + size) for start in range(0, len(x) or 1, size))
+        ]
+        whole = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        return [self.ranks.sum(part) for part in whole]
+
+    def team_cost(
+        self, team: int, own: Tensor, rival: Tensor, rounds: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """U in the sign of the team's cost, and a subgradient in its own point, at ties too."""
+
+        def at(points: Tensor) -> list[Tensor]:
+            x, y = (rival, points) if team else (points, rival)
+            found = self.mean(x, y, team=team, wrt=[team], rounds=rounds)
+            return found if self.signs[team] > 0 else [-part for part in found]
+
+        (values, slopes), repair = at(own), self.repairs[team]
+        return values, repair(lambda p: at(p)[1], own, values, slopes) if repair else slopes
+
+    def penalties(self, x: Tensor, y: Tensor) -> Tensor:
+        """What the teams' penalties add to `mean` to make the game's value."""
+        return self.signs[0] * (self.sets[0].penalty(x) - self.sets[1].penalty(y))
 
     def team_mean(self, team: int, rows: Tensor) -> Tensor:
         """The mean of one row for each agent of the team, over all ranks."""
@@ -208,11 +332,13 @@ class PlacedGame:
 
     @functools.cached_property
     def linear(self) -> tuple[bool, bool]:
-        """Whether U is affine in x, and whether in y.
+        """Whether U is affine in x, and whether in y; if it is `by_round`, in every round.
 
         A convex function with one gradient at several points is affine between them, so the
         gradient is compared inside the set and at points far outside it on all sides.
         """
+        if all(isinstance(split.objective, Bilinear) for split in self.game.splits):
+            return True, True
         generator = torch.Generator().manual_seed(0)
         return self._is_linear(0, generator), self._is_linear(1, generator)
 
@@ -220,12 +346,17 @@ class PlacedGame:
         inside = self.sample(side, 2, generator)
         reach = 1e3 * (1 + inside.abs().max())
         far = reach * torch.randn(2, *inside.shape[1:], generator=generator).to(self.like)
-        for rival in self.sample(1 - side, 2, generator):
+        if not self.sets[side].bounded:  # No distance is far outside such a set.
+            far = torch.cat([far, 1e9 * far])
+        # Convex slices are affine if their mean is. One slice is tried alone in case they are not.
+        slices = [None, 0 if self.game.by_round else None]
+        for rival, k in zip(self.sample(1 - side, 2, generator), slices, strict=True):
             # Points outside the set are tried only on what looks affine inside it.
             for own in (inside, torch.cat([inside[:1], far, -far])):
-                pair = [own, rival.expand(len(own), *rival.shape)]
+                x, y = (own, rival.expand(len(own), *rival.shape))[:: -1 if side else 1]
+                rounds = None if k is None else own.new_full((len(own),), k, dtype=torch.long)
                 try:
-                    slopes = self.mean_share(side, *(pair[::-1] if side else pair), [side])[1]  # type: ignore[call-arg,arg-type]
+                    slopes = self.mean_share(side, x, y, [side], rounds)[1]
                     spread = (slopes - slopes[0]).abs().max()
                     flat = bool(spread <= 64 * torch.finfo(own.dtype).eps * slopes.abs().max())
                 except Exception:

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from dmdtorch.errors import InputError, first_line
 from dmdtorch.problem import adapters
-from dmdtorch.problem.costs import Batched, Costs, Looped, rows_of
-from dmdtorch.problem.game import Data, Game, Objective, as_data, leaves, map_data
+from dmdtorch.problem.costs import Batched, Broadcast, ByRound, Costs, Looped, rows_of
+from dmdtorch.problem.data import Data, as_data, check_axes, leaves, map_data
+from dmdtorch.problem.game import Game, Objective
+from dmdtorch.problem.smoothness import is_smooth
 
 POINTS = 3
 """How many points of each set `place` needs."""
@@ -22,15 +24,15 @@ def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
     if data is None:
         return []
     if callable(data):
-        data = as_data(data(rows), f"the data loaded for team {team + 1}")
+        what = f"the data loaded for team {team + 1}"
+        data = as_data(data(rows), what, copy=False)
+        check_axes(data, what, by_round=game.by_round, batches=bool(game.batch_size))
         if (found := len(leaves(data)[0])) != len(rows):
             raise InputError(
                 f"team {team + 1}'s loader was asked for {rows} and gave {found} rows."
             )
     elif len(rows) < len(leaves(data)[0]):
         data = map_data(lambda leaf: leaf[rows.start : rows.stop].clone(), data)
-    if game.batch_size and len({leaf.shape[1:2] for leaf in leaves(data)} | {()}) != 2:
-        raise InputError("with batch_size, all data must have the shape [agents, rows, …].")
 
     def placed(leaf: Tensor) -> Tensor:
         dtype = like.dtype if leaf.is_floating_point() else leaf.dtype
@@ -99,8 +101,26 @@ def _looped(
     functions: Sequence[Objective], arguments: Sequence[Data], reason: str, x: Tensor, y: Tensor
 ) -> Looped:
     across_points = Looped(functions, arguments, reason, opaque=False)
+    across_points.smooth = all(
+        is_smooth(function, (x[0], y[0], *rows_of(arguments, agent)))
+        for agent, function in enumerate(functions)
+    )
     flaw = _flaw(across_points, Looped(functions, arguments, reason, opaque=True), x, y)
     return Looped(functions, arguments, flaw, opaque=True) if flaw else across_points
+
+
+def _by_round(one: Costs, data: Data, x: Tensor, y: Tensor) -> ByRound:
+    """`one`, which was placed on a single slice of `data`, for all of them."""
+    tried = one.arguments[-1]
+    named = tried if isinstance(tried, dict) else {"": tried}
+    floats = [key for key, leaf in named.items() if leaf.is_floating_point()]
+    data = _as_floats(data, floats, x) if floats else data
+    if isinstance(one, Looped) and not one.opaque:
+        try:
+            ByRound(one, data).total_in(torch.arange(POINTS), x, y)
+        except Exception as error:  # Python looks at the data, which now varies with the point.
+            one = Looped(one.functions, one.arguments, first_line(error), opaque=True)
+    return ByRound(one, data)
 
 
 def place(
@@ -112,10 +132,26 @@ def place(
     """
     if not rows:
         return Costs()
-    who = f"team {team + 1}'s objective"
-    objective = game.splits[team].objective
     arguments = _local_data(game, team, rows, x)
+    if not game.by_round:
+        return _fastest(game, team, rows, arguments, (x, y), copies)
 
+    def one_slice(leaf: Tensor) -> Tensor:
+        return leaf.mean(1) if game.linear_in_data and leaf.is_floating_point() else leaf[:, 0]
+
+    one = _fastest(game, team, rows, [map_data(one_slice, arguments[0])], (x, y), copies)
+    return _by_round(one, arguments[0], x, y)
+
+
+def _fastest(
+    game: Game,
+    team: int,
+    rows: range,
+    arguments: list[Data],
+    points: tuple[Tensor, Tensor],
+    copies: dict[int, Objective],
+) -> Costs:
+    who, objective, (x, y) = f"team {team + 1}'s objective", game.splits[team].objective, points
     if isinstance(objective, tuple):
         own = [adapters.frozen(function, x) for function in objective[rows.start : rows.stop]]
         if (together := adapters.stacked(own)) is None:
@@ -130,22 +166,27 @@ def place(
             copies[id(objective)] = adapters.frozen(objective, x)
         function = copies[id(objective)]
 
+    floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
+    if floats and getattr(function, "broadcasts", False) is True:
+        return Broadcast(function, arguments, len(rows), linear_in_data=game.linear_in_data)
     function = _scalar(function, arguments, x[0], y[0], who)
     sample = rows_of(arguments, [0, -1])
     plain = Looped([function] * 2, sample, "", opaque=True)
     for spread in (False, True):
         if not (flaw := _flaw(Batched(function, sample, 2, spread=spread), plain, x, y)):
             promises = {"native": game.batched, "linear_in_data": game.linear_in_data}
-            return Batched(function, arguments, len(rows), spread=spread, **promises)
+            costs = Batched(function, arguments, len(rows), spread=spread, **promises)
+            costs.smooth = is_smooth(function, (x[0], y[0], *rows_of(arguments, 0)))
+            return costs
     return _looped([function] * len(rows), arguments, str(flaw), x, y)
 
 
 def work(game: Game, team: int, costs: Costs) -> int:
-    """Roughly how many numbers one agent's evaluation touches; it sizes blocks and histories."""
+    """Roughly how many numbers one agent touches in a round; it sizes blocks and histories."""
     objective = game.splits[team].objective
     first = objective[0] if isinstance(objective, tuple) else objective
     tensors = list(first.state_dict().values()) if isinstance(first, nn.Module) else []
     size = game.x.size + game.y.size + sum(t.numel() for t in tensors if isinstance(t, Tensor))
     if game.splits[team].data is not None and costs.arguments:
-        size += sum(leaf[0].numel() for leaf in leaves(costs.arguments[-1]))
+        size += sum(leaf[0].numel() for leaf in leaves(costs.arguments[-1])) // costs.slices
     return size

@@ -13,7 +13,7 @@ from torch import Tensor
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import Geometry
+from dmdtorch.geometry import Geometry, Penalty
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
@@ -40,7 +40,17 @@ def _set_checksum(geometry: Geometry) -> float:
     """How far the set reaches, both ways along one direction."""
     direction = _noise(geometry.size).view(geometry.shape)
     ahead, behind = geometry.linear_minimizer(-direction), geometry.linear_minimizer(direction)
+    if not geometry.bounded:  # Its linear minimiser looks only near the start.
+        ahead, behind = (geometry.project(sign * 1e9 * direction).asinh() for sign in (1, -1))
     return float((direction * (ahead - 0.7 * behind)).sum())
+
+
+def _penalty_checksum(geometry: Geometry, penalty: Penalty | None) -> float | None:
+    if penalty is None:
+        return None
+    points = torch.stack([_probe(geometry, side) for side in (0, 1)])
+    points[1] = geometry.project(100 * points[1])
+    return float(geometry.penalised(penalty).penalty(points).asinh().sum())
 
 
 def _weights_checksum(sequence: WeightSequence) -> float:
@@ -61,6 +71,9 @@ def _inputs(game: Game, network: Network) -> dict[str, Any]:
         "the set of y": _set_checksum(game.y),
         "maximize": game.maximize,
         "batch_size": game.batch_size,
+        "by_round": game.by_round or None,
+        "x_penalty": _penalty_checksum(game.x, game.x_penalty),
+        "y_penalty": _penalty_checksum(game.y, game.y_penalty),
     }
     for name, sequence in zip(SEQUENCES, network.sequences, strict=True):
         facts[f"the network's {name}"] = _weights_checksum(sequence)
@@ -68,12 +81,13 @@ def _inputs(game: Game, network: Network) -> dict[str, Any]:
 
 
 def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
-    """The name of the first fact in `first` that `second` does not share."""
-    for name, value in first.items():
-        if isinstance(value, float) and isinstance(second[name], float):
-            if not math.isclose(value, second[name], rel_tol=1e-10, abs_tol=1e-12):
+    """The name of the first fact that the two do not share. One that is not listed is None."""
+    for name in {**first, **second}:
+        value, other = first.get(name), second.get(name)
+        if isinstance(value, float) and isinstance(other, float):
+            if not math.isclose(value, other, rel_tol=1e-10, abs_tol=1e-12):
                 return name
-        elif value != second[name]:
+        elif value != other:
             return name
     return None
 
@@ -89,10 +103,13 @@ def outline(session: Session) -> dict[str, Any]:
 
 def check_outline(saved: Mapping[str, Any], session: Session) -> None:
     now = outline(session)
+    # What the checks find may change. Only the user's own denial contradicts a certified run.
+    if not (saved["convex"] and session.placed.game.convex is False):
+        now["convex"] = saved["convex"]
     if name := _difference(saved, now):
-        if isinstance(now[name], float):
+        if isinstance(now[name], float) or isinstance(saved.get(name), float):
             raise InputError(f"cannot resume: {name} is not the one that run had.")
-        raise contradiction(name, saved[name], now[name])
+        raise contradiction(name, saved.get(name), now[name])
 
 
 def check_ranks(game: Game, network: Network, settings: Settings, ranks: Ranks) -> None:
