@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from dmdtorch import arguments
 from dmdtorch.errors import NumericalError
@@ -12,6 +13,10 @@ from dmdtorch.errors import NumericalError
 
 class GeometricOptimizer(torch.optim.Optimizer):
     """Runs the closure, refuses gradients that are not finite, and moves each parameter."""
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+        # OneCycleLR and CyclicLR refuse an optimizer with no momentum to cycle. No step reads it.
+        super().__init__(params, {"momentum": 0.0} | defaults)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         arguments.positive("lr", float(param_group.get("lr", self.defaults["lr"])))

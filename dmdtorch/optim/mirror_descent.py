@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry, Simplex
+from dmdtorch.geometry.penalised import Penalised
 from dmdtorch.optim.base import GeometricOptimizer
 
 
@@ -58,8 +59,12 @@ class MultiplicativeWeights(MirrorDescent):
 
     def _geometry(self, parameter: Any) -> Geometry:
         geometry = getattr(parameter, "geometry", None) or Simplex(parameter.shape[-1])
-        if not isinstance(geometry, Simplex):
+        simplex = geometry.plain if isinstance(geometry, Penalised) else geometry
+        if not isinstance(simplex, Simplex):
             raise InputError(
                 f"MultiplicativeWeights needs a simplex, not {geometry!r}. Use MirrorDescent."
             )
-        return geometry if geometry.entropic else Simplex(geometry.dim, geometry.total)
+        if simplex.entropic:
+            return geometry
+        simplex = Simplex(simplex.dim, simplex.total)
+        return simplex.penalised(geometry.term) if isinstance(geometry, Penalised) else simplex

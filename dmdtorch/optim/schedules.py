@@ -10,14 +10,45 @@ from dmdtorch.algorithms.step_sizes import factor
 
 
 class _Schedule(LRScheduler):
+    """Scales the step size that it finds, so that it chains with torch's schedulers.
+
+    While no other scheduler acts it takes the closed form, which gathers no rounding.
+    """
+
+    # The step sizes of an optimizer whose state was not restored along with this schedule's.
+    _unrestored: list[Any] | None = None
+
     def __init__(self, optimizer: Optimizer, power: float, horizon: int, last_epoch: int) -> None:
         self.power, self.horizon = power, horizon
+        if last_epoch >= 0:
+            self._unrestored = [group.get("initial_lr") for group in optimizer.param_groups]
         super().__init__(optimizer, last_epoch)
 
-    def get_lr(self) -> list[Any]:
-        return [lr * factor(self.last_epoch, self.power, self.horizon) for lr in self.base_lrs]
+    def _factor(self, t: int) -> float:
+        return 1.0 if t < 0 else factor(t, self.power, self.horizon)
 
-    _get_closed_form_lr = get_lr
+    def _get_closed_form_lr(self) -> list[Any]:
+        return [lr * self._factor(self.last_epoch) for lr in self.base_lrs]
+
+    def get_lr(self) -> list[Any]:
+        before, now = self._factor(self.last_epoch - 1), self._factor(self.last_epoch)
+        # A schedule made with `last_epoch` finds this round's step size already in place.
+        change = 1.0 if self._is_initial and self.last_epoch else now / before
+        sizes = []
+        for number, group in enumerate(self.optimizer.param_groups):
+            lr, base = group["lr"], self.base_lrs[number]
+            alone = lr == base * before or (self._unrestored and lr == self._unrestored[number])
+            sizes.append(base * now if alone else lr * change)
+        return sizes
+
+    def step(self, epoch: int | None = None) -> None:
+        super().step(epoch)
+        self._unrestored = None
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        found = self._last_lr
+        super().load_state_dict(state_dict)
+        self._unrestored = found if self._last_lr == self._get_closed_form_lr() else None
 
 
 class PowerDecay(_Schedule):
