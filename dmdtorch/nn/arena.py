@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from dmdtorch import arguments
 from dmdtorch.draws import Draws
-from dmdtorch.errors import DmdWarning, InputError, NumericalError
+from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
 from dmdtorch.metrics.gap import certificate, feasible, member
-from dmdtorch.nn.mixing import GraphMixing
+from dmdtorch.nn.loop_checks import LoopChecks
+from dmdtorch.nn.mixing import GraphMixing, heard_rivals
 from dmdtorch.nn.team import Team
 from dmdtorch.problem import checks
 from dmdtorch.problem.game import Game
@@ -24,7 +25,8 @@ class Arena(nn.Module):
 
     `mix(k)` replaces each estimate by the mix of its neighbours' and notes what each agent hears
     of its rivals. Calling the module then gives a loss whose gradient, row by row, is each agent's
-    own; no gradient flows through the mixing or into the rivals.
+    own; no gradient flows through the mixing or into the rivals. A penalty is not in that loss:
+    it comes with the parameter's geometry, and the optimizer takes its proximal step.
 
     Args:
         game: the game. A module in it is copied, and is not among the parameters.
@@ -66,7 +68,9 @@ class Arena(nn.Module):
         placed = PlacedGame(game, network.agents, sets, torch.empty(0, dtype=dtype, device=device))
         for notice in checks.examine(placed).notices:
             warnings.warn(notice, DmdWarning, stacklevel=2)
-        self.team1, self.team2 = (Team(sets[t], network.agents[t], placed.start(t)) for t in (0, 1))
+        self.team1, self.team2 = (
+            Team(placed.sets[t], network.agents[t], placed.start(t)) for t in (0, 1)
+        )
         self._connected: tuple[PlacedGame, Communication] | None = self._connect(placed)
         for team, estimates in enumerate((self.x, self.y)):
             state = self.communication.start(team, estimates.detach(), ())
@@ -74,6 +78,7 @@ class Arena(nn.Module):
         self.inboxes: list[Inbox] = []
         self.exchanges = 1
         self._round = 0
+        self._checks = LoopChecks()
 
     @property
     def x(self) -> Tensor:
@@ -111,23 +116,44 @@ class Arena(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_connected": None}
 
-    @torch.no_grad()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An arena that release 0.1 pickled has no checks.
+        super().__setstate__({"_checks": LoopChecks()} | state)
+
     def mix(self, k: int) -> None:
         """Round k's exchange. Both teams hear the estimates as they were before it."""
-        self._round = arguments.count("the round", k, least=0)
+        self._exchange(k, mixing=True)
+
+    def hear(self, k: int) -> None:
+        """Hear the rivals as they are now, over round k's links, and mix nothing."""
+        self._exchange(k, mixing=False)
+
+    @torch.no_grad()
+    def _exchange(self, k: int, *, mixing: bool) -> None:
+        self._round = k = arguments.count("the round", k, least=0)
+        self._checks.before_exchange((("x", self.x), ("y", self.y)))
         states = [{"estimate": estimates.detach().clone()} for estimates in (self.x, self.y)]
         for state, mass in zip(states, (self.mass1, self.mass2), strict=True):
             if isinstance(mass, Tensor):
                 state["mass"] = mass
-        self.inboxes = self.communication.exchange(self._round, states, self.exchanges)
+        communication = self.communication
+        if mixing:
+            self.inboxes = communication.exchange(k, states, self.exchanges)
+        else:
+            heard = heard_rivals(communication, k, [state["estimate"] for state in states])
+            gossips = [communication.gossip(team, k, self.exchanges) for team in (0, 1)]
+            self.inboxes = [
+                Inbox(state["estimate"], rivals, state.get("mass"), None, gossip)
+                for state, rivals, gossip in zip(states, heard, gossips, strict=True)
+            ]
         for estimates, state, inbox in zip((self.x, self.y), states, self.inboxes, strict=True):
             estimates.copy_(inbox.mixed)
             if inbox.mass is not None:
                 state["mass"].copy_(inbox.mass)
+        self._checks.after_exchange(k, (self.x, self.y), [inbox.mixed for inbox in self.inboxes])
 
     def forward(self) -> Tensor:
-        if not self.inboxes:
-            raise InputError("no agent has heard its rivals yet. Call mix(k) first, every round.")
+        self._checks.require_exchange()
         heard = [inbox.heard.to(self.x) for inbox in self.inboxes]
         values = self.placed.local_values((self.x, self.y), heard, self._round, self.seed)
         for team, inbox in enumerate(self.inboxes):
@@ -138,6 +164,7 @@ class Arena(nn.Module):
             culprit := checks.first_non_finite(self._round, self.placed, objective=values)
         ):
             raise NumericalError(culprit)
+        self._checks.watch(loss, (self.x, self.y))
         return loss
 
     def _measure(self, x: Tensor | None, y: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -152,9 +179,9 @@ class Arena(nn.Module):
         return certificate(placed, *points)
 
     def value(self, x: Tensor | None = None, y: Tensor | None = None) -> float:
-        """U at (x, y); by default at the teams' mean estimates."""
+        """U at (x, y), with the penalties; by default at the teams' mean estimates."""
         return float(self._measure(x, y)[0])
 
     def gap(self, x: Tensor | None = None, y: Tensor | None = None) -> float:
-        """The certified gap of (x, y); by default of the teams' mean estimates."""
+        """The gap of (x, y), as `metrics.evaluate` has it; by default of the mean estimates."""
         return float(self._measure(x, y)[1])

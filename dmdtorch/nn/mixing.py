@@ -1,5 +1,6 @@
 """The graph-mixing layer."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.graphs.assumption import team_sequence
 from dmdtorch.graphs.channel import Channel
+from dmdtorch.graphs.communication import Communication
 from dmdtorch.graphs.sequence import WeightSequence
 from dmdtorch.graphs.weights import Rule, weight_rule
 
@@ -54,3 +56,11 @@ class GraphMixing(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={self.sequence.shape}"
+
+
+def heard_rivals(communication: Communication, k: int, estimates: Sequence[Tensor]) -> list[Tensor]:
+    """What each team hears of the other's `estimates` in round k, with no exchange within teams."""
+    links = [channel.at(k) for channel in communication.channels[2:]]
+    parcels = [(own.halo, rivals) for own, rivals in zip(links, estimates[::-1], strict=True)]
+    received = communication.ranks.fetch(parcels)
+    return [own.apply(rows) for own, rows in zip(links, received, strict=True)]

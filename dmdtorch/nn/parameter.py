@@ -1,6 +1,9 @@
 """A parameter that knows its set."""
 
+import contextlib
 import copy
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -8,10 +11,35 @@ from torch import Tensor, nn
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
+from dmdtorch.nn import projection
+
+
+def _keeping_geometry(conversion: Callable[..., Any]) -> Callable[..., Any]:
+    """A method by which modules convert their parameters, made to hand on the geometry.
+
+    Under its `__future__` flags, torch rebuilds a parameter from the converted tensor's `detach()`.
+    """
+
+    def convert(self: "GeometricParameter", *args: Any, **kwargs: Any) -> Any:
+        converted = conversion(self, *args, **kwargs)
+        rebuilds = (
+            torch.__future__.get_swap_module_params_on_conversion()
+            or torch.__future__.get_overwrite_module_params_on_conversion()
+        )
+        if torch.is_grad_enabled() or not (rebuilds and isinstance(converted, Tensor)):
+            return converted
+        rebuild = functools.partial(GeometricParameter, converted.detach(), self.geometry, False)
+        carrier = rebuild()
+        vars(carrier)["detach"] = rebuild
+        return carrier
+
+    return convert
 
 
 class GeometricParameter(nn.Parameter):
     """A point, or a batch of points, of `geometry`; the optimizers step in that geometry.
+
+    Those of `dmdtorch.optim` take its mirror step, and those of `torch.optim` a projected step.
 
     >>> from dmdtorch import Simplex
     >>> copy.deepcopy(GeometricParameter(torch.ones(2) / 2, Simplex(2))).geometry
@@ -25,9 +53,13 @@ class GeometricParameter(nn.Parameter):
             raise InputError(
                 f"a tensor of shape {tuple(data.shape)} holds no points of {geometry!r}."
             )
+        projection.watch_optimizers()
         parameter = torch.Tensor._make_subclass(cls, data.detach(), requires_grad)
         parameter.geometry = geometry
         return parameter
+
+    def module_load(self, other: Tensor, assign: bool = False) -> Tensor:
+        return GeometricParameter(super().module_load(other, assign), self.geometry)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "GeometricParameter":
         if id(self) not in memo:
@@ -37,3 +69,24 @@ class GeometricParameter(nn.Parameter):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return GeometricParameter, (self.data, self.geometry, self.requires_grad)
+
+
+for _name in "to", "type", "half", "bfloat16", "float", "double", "cpu", "cuda", "share_memory_":
+    setattr(GeometricParameter, _name, _keeping_geometry(getattr(Tensor, _name)))
+
+
+@contextlib.contextmanager
+def geometries_kept(module: nn.Module) -> Iterator[None]:
+    """Give back their geometry to the parameters that a conversion makes plain."""
+    held = [
+        (part, name, parameter.geometry)
+        for part in module.modules()
+        for name, parameter in part._parameters.items()
+        if isinstance(parameter, GeometricParameter)
+    ]
+    yield
+    for part, name, geometry in held:
+        # In place, since an optimizer may hold this very object.
+        restored: Any = part._parameters[name]
+        if not isinstance(restored, GeometricParameter):
+            restored.__class__, restored.geometry = GeometricParameter, geometry

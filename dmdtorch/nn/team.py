@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
-from dmdtorch.nn.parameter import GeometricParameter
+from dmdtorch.nn.parameter import GeometricParameter, geometries_kept
 
 
 class _OnGeometry(nn.Module):
@@ -26,10 +26,8 @@ class _OnGeometry(nn.Module):
         super().register_parameter(name, param)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        for name, parameter in list(self._parameters.items()):
-            self.register_parameter(name, parameter)
-        return self
+        with geometries_kept(self):
+            return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return repr(self.geometry)

@@ -1,0 +1,16 @@
+"""The process group of a hand-written loop under torchrun."""
+
+import atexit
+import contextlib
+
+from dmdtorch.distributed.group import process_group
+from dmdtorch.distributed.ranks import ALONE, Ranks
+
+# A loop has no block to leave, so a group that is formed for it lasts as long as the process.
+_OPEN = contextlib.ExitStack()
+atexit.register(_OPEN.close)
+
+
+def launched_ranks(distributed: bool) -> Ranks:
+    """This process's place among those that were launched together, or on its own."""
+    return _OPEN.enter_context(process_group()) if distributed else ALONE

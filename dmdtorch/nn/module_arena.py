@@ -1,0 +1,297 @@
+"""Any two modules as the players, with a copy for each agent."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from dmdtorch import arguments
+from dmdtorch.draws import Draws
+from dmdtorch.errors import DmdWarning, InputError, NumericalError, first_line
+from dmdtorch.faults import Faults
+from dmdtorch.graphs import Network
+from dmdtorch.graphs.communication import Communication
+from dmdtorch.nn import batching
+from dmdtorch.nn.launch import launched_ranks
+from dmdtorch.nn.loop_checks import LoopChecks
+from dmdtorch.nn.mixing import heard_rivals
+from dmdtorch.nn.module_team import ModuleTeam, Player, Weights, flattened, unflattened
+
+
+def _cost(returned: Any, team: int) -> Tensor:
+    """The team's cost, from U or from a pair of costs."""
+    pair = isinstance(returned, tuple | list)
+    parts = returned if pair else [returned]
+    if len(parts) != 1 + pair or not all(isinstance(p, Tensor) and p.numel() == 1 for p in parts):
+        found = ", ".join(
+            f"shape {tuple(part.shape)}" if isinstance(part, Tensor) else type(part).__name__
+            for part in parts
+        )
+        raise InputError(
+            "the loss must return one agent's scalar tensor, or a pair with each team's cost; it "
+            f"returned {found}."
+        )
+    return (parts[team] if pair else -returned if team else returned).reshape(())
+
+
+class ModuleArena(nn.Module):
+    """Two teams on a network, in which every agent holds its own copy of its team's module.
+
+    `mix(k)` replaces each agent's parameters and floating buffers by the mix of its neighbours',
+    and notes the rival that it hears. Calling the arena on a batch then gives a loss whose gradient
+    is, for each agent, that of its own cost against the heard rival, which is held fixed.
+
+    Args:
+        first: team 1's player: a module or a `GeometricParameter`, which is copied, or a list with
+            one for each agent.
+        second: team 2's player.
+        loss: `loss(first, second, batch)` for one agent. It returns U, which team 1 minimises and
+            team 2 maximises, or a pair of the costs that team 1 and team 2 each minimise.
+        network: who hears whom.
+        seed: decides the draws from graph pools.
+        distributed: under torchrun, share the agents among the ranks.
+
+    Attributes:
+        team1: team 1's copies, as a module whose tensors have the agent axis first.
+        team2: team 2's.
+        costs: for each team, its agents' costs in the last call, for logging.
+
+    >>> def loss(model, attack, batch):
+    ...     return (model(batch + attack) - batch.sum(-1, keepdim=True)).square().mean()
+    >>> from dmdtorch import Box
+    >>> from dmdtorch.nn import GeometricParameter
+    >>> attack = GeometricParameter(torch.zeros(2), Box([-0.01, -0.01], 0.01))
+    >>> arena = ModuleArena(nn.Linear(2, 1), attack, loss, Network.ring(4))
+    >>> optimizer = torch.optim.SGD(arena.parameters(), lr=0.1)
+    >>> for k, batch in enumerate(torch.randn(100, 4, 8, 2)):
+    ...     optimizer.zero_grad()
+    ...     arena.mix(k)
+    ...     arena(batch).backward()
+    ...     optimizer.step()
+    >>> arena.team1.mean().weight.round(decimals=1).tolist()
+    [[1.0, 1.0]]
+    """
+
+    def __init__(
+        self,
+        first: Player | Sequence[Player],
+        second: Player | Sequence[Player],
+        loss: Callable[[Any, Any, Any], Tensor | Sequence[Tensor]],
+        network: Network,
+        *,
+        seed: int = 0,
+        distributed: bool = True,
+    ) -> None:
+        super().__init__()
+        if not callable(loss) or not isinstance(network, Network):
+            raise InputError(
+                "ModuleArena takes two players, a function loss(first, second, batch) and a "
+                f"Network; the last two are a {type(loss).__name__} and a {type(network).__name__}."
+            )
+        self.network, self.seed = network, arguments.count("seed", seed, least=0)
+        self._ranks = ranks = launched_ranks(arguments.flag("distributed", distributed))
+        self.team1 = ModuleTeam(first, network.agents[0], ranks, "the first player")
+        self.team2 = ModuleTeam(second, network.agents[1], ranks, "the second player")
+        self.loss = loss
+        self.costs: tuple[Tensor, ...] = ()
+        self._connected: Communication | None = None
+        self._heard: list[Tensor] = []
+        self._checks = LoopChecks()
+        self._batchable: set[Any] = set()
+        self._in_turn = False
+        communication = self._connect([team.shared() for team in self._teams])
+        for number, team in enumerate(self._teams):
+            ones = communication.channels[0].like.new_ones(len(team.rows), 1)
+            mass = ones if communication.push_sum[number] else None
+            self.register_buffer(f"mass{number + 1}", mass)
+
+    @property
+    def _teams(self) -> tuple[ModuleTeam, ModuleTeam]:
+        return self.team1, self.team2
+
+    def _played(self) -> list[Tensor]:
+        return [*self.team1.parameters(), *self.team2.parameters()]
+
+    def _connect(self, shared: Sequence[Weights]) -> Communication:
+        """The links, on the players' device and in the widest of their dtypes."""
+        tensors = [tensor for weights in shared for tensor in weights.values()]
+        if not tensors:
+            raise InputError("neither player has any parameters.")
+        dtype = functools.reduce(torch.promote_types, {t.dtype for t in tensors}, torch.float32)
+        like, known = tensors[0].new_empty(0, dtype=dtype), self._connected
+        if known is None or (dtype, like.device) != (
+            known.channels[0].like.dtype,
+            known.channels[0].like.device,
+        ):
+            known = Communication.over(
+                self.network.sequences, like, self.seed, Faults(), self._ranks
+            )
+            self._connected = known
+        return known
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_connected": None}
+
+    def mix(self, k: int) -> None:
+        """Round k's exchange. Both teams hear the weights as they were before it."""
+        self._exchange(k, mixing=True)
+
+    def hear(self, k: int) -> None:
+        """Hear the rivals as they are now, over round k's links, and mix nothing."""
+        self._exchange(k, mixing=False)
+
+    @torch.no_grad()
+    def _exchange(self, k: int, *, mixing: bool) -> None:
+        k = arguments.count("the round", k, least=0)
+        self._checks.before_exchange(self.named_parameters())
+        shared = [team.shared() for team in self._teams]
+        communication = self._connect(shared)
+        like, masses = communication.channels[0].like, (self.mass1, self.mass2)
+        flat = [flattened(w, len(t.rows), like) for w, t in zip(shared, self._teams, strict=True)]
+        if mixing:
+            states = [
+                {"estimate": rows} | ({"mass": mass.to(like)} if isinstance(mass, Tensor) else {})
+                for rows, mass in zip(flat, masses, strict=True)
+            ]
+            inboxes = communication.exchange(k, states, 1)
+            flat, self._heard = [i.mixed for i in inboxes], [i.heard for i in inboxes]
+            for mass, inbox in zip(masses, inboxes, strict=True):
+                if isinstance(mass, Tensor) and inbox.mass is not None:
+                    mass.copy_(inbox.mass)
+        else:
+            self._heard = heard_rivals(communication, k, flat)
+        parameters, values = [], []
+        for rows, weights in zip(flat, shared, strict=True):
+            for tensor, mixed in zip(
+                weights.values(), unflattened(rows, weights).values(), strict=True
+            ):
+                if mixing:
+                    tensor.copy_(mixed)
+                if isinstance(tensor, nn.Parameter):
+                    parameters.append(tensor)
+                    values.append(mixed)
+        self._checks.after_exchange(k, parameters, values)
+
+    def forward(self, batch: Any = None, batch2: Any = None) -> Tensor:
+        """The sum of this process's agents' costs.
+
+        Args:
+            batch: a tensor, or any nest of lists, tuples and dicts of them, each with the agent
+                axis first. Under torchrun it holds this rank's agents, or all of them.
+            batch2: team 2's own batch; by default, agent i of both teams gets the same.
+        """
+        self._checks.require_exchange()
+        with self._own_random_numbers():
+            costs = [self._play(0, batch), self._play(1, batch if batch2 is None else batch2)]
+        self.costs = tuple(own.detach() for own in costs)
+        # Push-sum divides an agent's gradient by its mass, so that all agents count alike.
+        first, second = (
+            (own / mass.flatten() if isinstance(mass, Tensor) else own).sum()
+            for own, mass in zip(costs, (self.mass1, self.mass2), strict=True)
+        )
+        total = first + second
+        if not total.isfinite():
+            self._refuse_non_finite()
+        shared = [tensor for team in self._teams for tensor in team.shared().values()]
+        self._checks.watch(total, [tensor for tensor in shared if isinstance(tensor, nn.Parameter)])
+        return total
+
+    def _refuse_non_finite(self) -> None:
+        for number, (team, costs) in enumerate(zip(self._teams, self.costs, strict=True), 1):
+            for agent, cost in zip(team.rows, costs.tolist(), strict=True):
+                if not abs(cost) < torch.inf:
+                    raise NumericalError(
+                        f"the cost of team {number}, agent {agent} is not finite ({cost}). Check "
+                        "its batch, or lower the step size."
+                    )
+
+    @contextlib.contextmanager
+    def _own_random_numbers(self) -> Iterator[None]:
+        """Ranks that were seeded alike would otherwise give their agents the same noise."""
+        if self._ranks.size == 1:
+            yield
+            return
+        seed = Draws.seeded(int(torch.randint(2**62, ()))).fold(self._ranks.rank).key
+        device = self._heard[0].device
+        with batching.forked_generators(device):
+            torch.default_generator.manual_seed(seed)
+            if device.type != "cpu":
+                torch.get_device_module(device).manual_seed(seed)
+            yield
+
+    def _own_rows(self, number: int, tensor: Tensor) -> Tensor:
+        team = self._teams[number]
+        if tensor.shape[:1] == (len(team.rows),):
+            return tensor
+        if tensor.shape[:1] == (team.agents,):
+            return tensor[team.rows.start : team.rows.stop]
+        advice = " Give team 2 a batch of its own, as in arena(batch, batch2)."
+        raise InputError(
+            f"team {number + 1} has {len(team.rows)} agents here, and its batch holds a tensor of "
+            f"shape {tuple(tensor.shape)}. The first axis must be the agents, as AgentLoader "
+            f"makes it.{advice * (number == 1 and team.agents != self.team1.agents)}"
+        )
+
+    def _play(self, number: int, batch: Any) -> Tensor:
+        """One team's costs, with its buffers brought up to date."""
+        team, rivals = self._teams[number], self._teams[1 - number]
+        if not team.rows:
+            return self._heard[number].new_zeros(0, requires_grad=True)
+        leaves, nest = tree_flatten(batch)
+        tensors = {
+            place: self._own_rows(number, leaf)
+            for place, leaf in enumerate(leaves)
+            if isinstance(leaf, Tensor)
+        }
+        for leaf in leaves:
+            if (
+                hasattr(leaf, "__array__")
+                and getattr(leaf, "ndim", 0)
+                and not torch.is_tensor(leaf)
+            ):
+                raise InputError(f"the batch holds a {type(leaf).__name__}. Use torch.as_tensor.")
+        unshared = rivals.unshared()
+
+        def one_agent(own: Weights, heard: Weights, data: dict[int, Tensor]) -> Any:
+            own_batch = tree_unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)], nest)
+            with team.playing(own) as (player, buffers), rivals.playing(heard) as (rival, _):
+                players = (rival, player) if number else (player, rival)
+                cost = _cost(self.loss(players[0], players[1], own_batch), number)
+            return cost, buffers
+
+        weights, heard = team.weights(), unflattened(self._heard[number], rivals.shared())
+        heard |= {name: t.expand(len(team.rows), *t.shape) for name, t in unshared.items()}
+        costs, buffers = self._for_each_agent(number, one_agent, (weights, heard, tensors))
+        with torch.no_grad():
+            for name, values in buffers.items():
+                weights[name].copy_(values)
+        return costs
+
+    def _for_each_agent(self, number: int, function: batching.PerAgent, inputs: Any) -> Any:
+        if self._in_turn:
+            return batching.in_turn(function, inputs)
+        # Layers take other paths in another mode or dtype, so each gets its own trial.
+        mode = (number, torch.is_grad_enabled(), *(part.training for part in self.modules()))
+        mode += (self._heard[0].dtype, self._heard[0].device)
+        flaw = None if mode in self._batchable else batching.batching_flaw(function, inputs)
+        if flaw is None:
+            self._batchable.add(mode)
+            try:
+                return batching.at_once(function, inputs)
+            except RuntimeError as error:  # The loss may take a new branch in a later round.
+                flaw = first_line(error).split(". ")[0].rstrip(".")
+        results = batching.in_turn(function, inputs)
+        self._in_turn = True
+        if self._ranks.rank == 0:
+            warnings.warn(
+                f"torch.vmap cannot batch this loss, so it runs one agent at a time, which is "
+                f"slower: {flaw}.",
+                DmdWarning,
+                stacklevel=6,
+            )
+        return results
