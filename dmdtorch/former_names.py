@@ -3,7 +3,7 @@
 import sys
 
 from dmdtorch import precision
-from dmdtorch.algorithms import base
+from dmdtorch.algorithms import agreement, base
 from dmdtorch.distributed import ranks
 from dmdtorch.nn import Arena
 from dmdtorch.problem import adapters, bilinear, costs, game, placed
@@ -19,7 +19,7 @@ _MODULES = {
     "run.result": result,
 }
 _ATTRIBUTES = (
-    (base, "Ground", base.TeamSetup),
+    (base, "Ground", agreement.TeamSetup),
     (placed, "Match", placed.PlacedGame),
     (precision, "wide", precision.in_float64),
     (ranks.Ranks, "agree", ranks.Ranks.jointly),

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms.base import Agreement
+from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.draws import Draws
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication
@@ -33,8 +33,8 @@ def _near_centre(geometry: Geometry) -> Tensor:
     return geometry.start().lerp(geometry.linear_minimizer(direction.view(geometry.shape)), 0.1)
 
 
-def _curvature(placed: PlacedGame, team: int) -> tuple[float, float]:
-    """A team's curvature and heterogeneity, in coordinates where each block has extent 1.
+def _curvature(placed: PlacedGame, team: int, by_extent: bool) -> tuple[float, float]:
+    """A team's curvature and heterogeneity, if `by_extent` where each block has extent 1.
 
     Each agent runs a power iteration on its own Hessian, through differences of gradients. Its
     vectors are rows that hold an x and a y side by side.
@@ -42,6 +42,7 @@ def _curvature(placed: PlacedGame, team: int) -> tuple[float, float]:
     sets, like, agents = placed.sets, placed.like, len(placed.rows[team])
     sizes = [geometry.size for geometry in sets]
     extent = torch.cat([geometry.extent().flatten() for geometry in sets]).to(like)
+    extent = extent if by_extent else torch.ones_like(extent)
     base = torch.cat([_near_centre(geometry).flatten() for geometry in sets]).to(like)
 
     def parts(rows: Tensor) -> list[tuple[Geometry, Tensor]]:
@@ -119,7 +120,7 @@ def agree(placed: PlacedGame, communication: Communication, exchanges: int | Non
     """The first step, the largest step and, unless given, the exchanges per round."""
     teams = (0,) if placed.shares_split else (0, 1)
     curvature, heterogeneity = map(
-        max, zip(*(_curvature(placed, team) for team in teams), strict=True)
+        max, zip(*(_curvature(placed, team, True) for team in teams), strict=True)
     )
     rate, probes = map(
         max, zip(*(_mixing_rate(placed, communication, t) for t in (0, 1)), strict=True)
@@ -139,4 +140,20 @@ def agree(placed: PlacedGame, communication: Communication, exchanges: int | Non
         unit=unit,
         gradient_calls=_POWER_ITERATIONS + 1,
         probes=probes,
+    )
+
+
+def one_step(
+    placed: PlacedGame, communication: Communication, alone: float, together: float
+) -> Agreement:
+    teams = (0,) if placed.shares_split else (0, 1)
+    curvature, heterogeneity = map(
+        max, zip(*(_curvature(placed, team, False) for team in teams), strict=True)
+    )
+    rate, probes = map(
+        max, zip(*(_mixing_rate(placed, communication, t) for t in (0, 1)), strict=True)
+    )
+    share = min(alone, together * (1 - rate) / max(rate * heterogeneity, 1e-12))
+    return Agreement(
+        lr=_rounded(share / (curvature or 1.0)), gradient_calls=_POWER_ITERATIONS + 1, probes=probes
     )

@@ -116,11 +116,6 @@ class Tracking(Algorithm):
     def average(self, state: State) -> Tensor:
         return state["average"].to(state["estimate"].dtype)
 
-    def extra_messages(self, size: int, exchanges: int) -> tuple[int, int]:
-        if self.tracking:
-            return exchanges, exchanges * size + 1
-        return (1, 1) if self.adapt else (0, 0)
-
     def step_sizes(self, state: State, lr: float) -> Tensor:
         return lr * state["gain"].flatten()
 

@@ -1,15 +1,24 @@
-"""One round as a pure function: mix, local gradient, update."""
+"""One round as a pure function: messages, local gradients and the algorithm's update."""
 
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from dmdtorch.algorithms.base import Agreement, Algorithm, TeamSetup
+from dmdtorch.algorithms.agreement import Agreement, TeamSetup
+from dmdtorch.algorithms.base import Algorithm
+from dmdtorch.algorithms.pair import Pair, paired, parted
+from dmdtorch.algorithms.teams import Teams
 from dmdtorch.draws import Index
+from dmdtorch.errors import InputError
 from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.problem.placed import PlacedGame
+
+COSTS = ("gradient_calls", "exchanges", "numbers_sent")
+SPENT = "spent"
+"""The entry of team 1's state in which rounds add up their `COSTS`."""
 
 
 class Outcome(NamedTuple):
@@ -35,40 +44,34 @@ class Round:
         self.placed, self.communication, self.algorithm = placed, communication, algorithm
         self.agreement, self.seed = agreement, seed
         self._setups = [TeamSetup(geometry, agreement, placed.like) for geometry in placed.sets]
-        self._rounds_messages = communication.faults.uses("message")
-        self._noisy = communication.faults.uses("gradient")
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:
-        return [
+        states = [
             self.algorithm.start(rows)
             | self.communication.start(team, rows, self.placed.sets[1 - team].shape)
             for team, rows in enumerate(estimates)
         ]
+        states[0][SPENT] = self.placed.like.new_zeros(len(COSTS), dtype=torch.int64)
+        return states
 
     def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
-        communication, sets = self.communication, self.placed.sets
-        inboxes = communication.exchange(k, states, self.agreement.exchanges)
-        if self._rounds_messages:  # Rounded messages may lie outside the sets.
-            inboxes = [
-                inbox._replace(
-                    mixed=sets[t].project(inbox.mixed), heard=sets[1 - t].project(inbox.heard)
-                )
-                for t, inbox in enumerate(inboxes)
-            ]
-        heard = [inbox.heard for inbox in inboxes]
-        values, gradients = self.placed.local_gradients(
-            [inbox.mixed for inbox in inboxes], heard, k, self.seed
-        )
-        following = []
-        for team, (state, inbox) in enumerate(zip(states, inboxes, strict=True)):
-            seen = gradients[team]
-            if self._noisy:
-                seen = communication.faults.gradient(
-                    communication.fault_draws(team, k), communication.agents[team], seen
-                )
-            following.append(self.algorithm.update(state, inbox, seen, lr, self._setups[team]))
-            communication.remember(following[-1], inbox)
-        return Outcome(following, heard, values, gradients)
+        sizes = Pair(lr, lr * self.agreement.lr_ratio)
+        teams = Teams(self.placed, self.communication, self._setups, states, k, sizes, self.seed)
+        state = paired(*states)
+        following = self.algorithm.play(state, teams)
+        if not isinstance(following, dict):
+            raise InputError(
+                f"{type(self.algorithm).__name__}.play must return the next state, a dict such as "
+                f"{{'estimate': x}}, not a {type(following).__name__}."
+            )
+        memories, spent = teams.closed()
+        sides = zip(states, parted(following), memories, strict=True)
+        after = [old | new | memory for old, new, memory in sides]
+        after[0][SPENT] = states[0][SPENT] + spent
+        # Regret is against the rival heard, whether or not the algorithm listened.
+        heard = teams.first_heard or list(teams.hear(state["estimate"]))
+        values, gradients = teams.first_gradient or ([], list(torch.zeros_like(state["estimate"])))
+        return Outcome(after, heard, values, gradients)
 
     @cached_property
     def size(self) -> int:
@@ -77,19 +80,3 @@ class Round:
             agents * work
             for agents, work in zip(self.placed.agents, self.placed.own_work, strict=True)
         )
-
-    def traffic(self, start: int, stop: int) -> dict[str, int]:
-        """What rounds that just ran cost. A message counts even if it is lost."""
-        communication, repeats = self.communication, self.agreement.exchanges
-        numbers = extra = 0
-        for team, geometry in enumerate(self.placed.sets):
-            extra, more = self.algorithm.extra_messages(geometry.size, repeats)
-            each = repeats * (geometry.size + communication.push_sum[team]) + more
-            numbers += each * communication.channels[team].messages(start, stop)
-            numbers += geometry.size * communication.channels[3 - team].messages(start, stop)
-        rounds = stop - start
-        return {
-            "gradient_calls": rounds,
-            "exchanges": rounds * (repeats + extra),
-            "numbers_sent": numbers,
-        }

@@ -1,6 +1,7 @@
 """A weight sequence on a device: round k in, that round's links out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ def _stack(rounds: Sequence[Links], width: int) -> dict[str, Tensor]:
         stacks["weights"][-1][real:] = 0
         stacks["offsets"].append(links.offsets.clone())
         stacks["offsets"][-1][-1] = width
-    return {name: torch.stack(tensors) for name, tensors in stacks.items()}
+    counts = torch.tensor([links.messages for links in rounds], device=rounds[0].sources.device)
+    return {name: torch.stack(tensors) for name, tensors in stacks.items()} | {"messages": counts}
 
 
 class Channel:
@@ -54,8 +56,6 @@ class Channel:
         self._with_ends, self._transposed = with_ends, transposed
         self._listed = [] if sequence.function else [self._links(m) for m in sequence.matrices]
         self._stack: dict[str, Tensor] = {}
-        self._sent: dict[int, int] = {}
-        self._loads = np.array([self._load(matrix) for matrix in sequence.matrices])
 
     @property
     def window(self) -> int | None:
@@ -66,21 +66,14 @@ class Channel:
 
     def _links(self, matrix: sparse.csr_array) -> Links:
         matrix = sparse.csr_array(matrix.T) if self._transposed else matrix
-        return links_of(matrix, self.like, self.ranks, self._with_ends)
-
-    def _load(self, matrix: sparse.csr_array) -> int:
-        """How many messages the matrix asks for. Within a team, an agent sends none to itself."""
-        return matrix.nnz - (
-            np.count_nonzero(matrix.diagonal()) if self.sequence.within_team else 0
-        )
+        links = links_of(matrix, self.like, self.ranks, self._with_ends)
+        # Within a team, an agent sends no message to itself.
+        kept = np.count_nonzero(matrix.diagonal()) if self.sequence.within_team else 0
+        return replace(links, messages=int(matrix.nnz - kept))
 
     def _built(self, k: int) -> Links:
         assert self.sequence.function is not None
-        matrix = self.sequence.function(k)
-        if len(self._sent) > 2**16:
-            self._sent.clear()
-        self._sent[k] = self._load(matrix)
-        return self._links(matrix)
+        return self._links(self.sequence.function(k))
 
     def slot(self, k: Any) -> Any:
         """Which of the listed matrices round k uses."""
@@ -113,11 +106,3 @@ class Channel:
         for name, tensor in _stack(rounds, room).items():
             self._stack[name].copy_(tensor)
         return False
-
-    def messages(self, start: int, stop: int) -> int:
-        """How many messages one exchange a round has sent over these rounds, which just ran."""
-        if self.sequence.function:
-            return int(sum(self._sent.pop(k) for k in range(start, stop)))
-        if len(self._loads) == 1:
-            return int(self._loads[0]) * (stop - start)
-        return int(self._loads[self.slot(np.arange(start, stop))].sum())

@@ -1,4 +1,4 @@
-"""One round of talking: what each agent hears from its team and from its rivals."""
+"""One round of messages: what each agent hears from its team and from its rivals."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.faults import Faults
 from dmdtorch.graphs.channel import Channel
+from dmdtorch.graphs.gossip import Gossip, Spectrum, Tally
 from dmdtorch.graphs.links import Links, column
 from dmdtorch.graphs.sequence import WeightSequence
 
@@ -18,38 +19,6 @@ State = dict[str, Tensor]
 """One team's tensors by name, each with the agent axis first."""
 
 SEQUENCES = ("team1", "team2", "cross1", "cross2")
-
-
-class Gossip(NamedTuple):
-    """A team's links in one round, for an algorithm that has more to send than its estimate."""
-
-    links: Links
-    exchanges: int
-    faults: Faults
-    ranks: Ranks
-
-    def combine(self, rows: Tensor, sent: Tensor, received: Tensor) -> Tensor:
-        mixed = self.links.apply(received)
-        # Each agent keeps what rounding took from its message, so the team's sum is conserved.
-        return mixed if sent is rows else mixed + (rows - sent)
-
-    def mix(self, rows: Tensor, times: int, *, exact: bool = False) -> Tensor:
-        """W(k)^times · rows."""
-        for _ in range(times):
-            sent = rows if exact else self.faults.message(rows)
-            rows = self.combine(rows, sent, *self.ranks.fetch([(self.links.halo, sent)]))
-        return rows
-
-    def least(self, scalars: Tensor) -> Tensor:
-        """Each agent's minimum over itself and its neighbours."""
-        return -self.links.largest(*self.ranks.fetch([(self.links.halo, -scalars)]))
-
-    def mix_and_min(self, rows: Tensor, scalars: Tensor) -> tuple[Tensor, Tensor]:
-        """`mix` for all the round's exchanges, and `least` within its first message."""
-        sent, halo = self.faults.message(rows), self.links.halo
-        received, negated = self.ranks.fetch([(halo, sent), (halo, -scalars)])
-        mixed = self.mix(self.combine(rows, sent, received), self.exchanges - 1)
-        return mixed, -self.links.largest(negated)
 
 
 class Inbox(NamedTuple):
@@ -98,7 +67,6 @@ class Communication:
             for team, c in enumerate(teams)
             if self._cuts and self.push_sum[team]
         }
-        self._plain = ranks.size == 1 and not (self.faults.faults or any(self.push_sum))
         rows = [ranks.rows(c.sequence.shape[0]) for c in teams]
         self.agents = [torch.arange(r.start, r.stop, device=like.device) for r in rows]
 
@@ -127,13 +95,6 @@ class Communication:
             state["heard"] = estimate.new_zeros(len(estimate), *rival_shape)
         return state
 
-    def remember(self, state: State, inbox: Inbox) -> None:
-        """Put into `state` the next value of what `start` gave."""
-        if inbox.mass is not None:
-            state["mass"] = inbox.mass
-        if self._stale:
-            state["heard"] = inbox.heard
-
     def preload(self, start: int, stop: int) -> bool:
         """Prepare a block for a traced round. True if earlier traces are void."""
         changed = [c.preload(start, stop) for c in (*self.channels, *self._outgoing.values())]
@@ -147,7 +108,9 @@ class Communication:
     def fault_draws(self, team: int, k: Index) -> Draws:
         return self._draws.fold("faults", team, k) if self.faults.faults else self._draws
 
-    def gossip(self, team: int, k: Index, exchanges: int = 1) -> Gossip:
+    def gossip(
+        self, team: int, k: Index, exchanges: int = 1, spectrum: Spectrum | None = None
+    ) -> Gossip:
         """The team's links in round k, less those that fail."""
         links = self.channels[team].at(k)
         if self._cuts and not links.identity:
@@ -162,44 +125,66 @@ class Communication:
             else:
                 kept = links.row_sums(links.weights - working)
             links = dataclasses.replace(links, weights=working, kept=kept)
-        return Gossip(links, exchanges, self.faults, self.ranks)
+        return Gossip(links, exchanges, self.faults, self.ranks, Tally(), spectrum)
 
-    def exchange(self, k: Index, states: Sequence[State], exchanges: int) -> list[Inbox]:
-        """v = W(k)·x and u = W₁₂(k)·y for both teams at once, from the round's old estimates."""
-        gossips = [self.gossip(team, k, exchanges) for team in (0, 1)]
-        crosses = [channel.at(k) for channel in self.channels[2:]]
-        estimates = [state["estimate"] for state in states]
-        if self._plain and exchanges == 1:
-            (x, y), (first, second) = estimates, gossips
-            return [
-                Inbox(first.links.apply(x), crosses[0].apply(y), None, None, first),
-                Inbox(second.links.apply(y), crosses[1].apply(x), None, None, second),
-            ]
-        weighted = [
-            x * s["mass"] if "mass" in s else x for x, s in zip(estimates, states, strict=True)
-        ]
-        sent = [self.faults.message(rows) for rows in weighted]
-        parcels = []
-        for team, state in enumerate(states):
-            parcels.append((gossips[team].links.halo, sent[team]))
-            parcels.append((crosses[team].halo, self.faults.message(estimates[1 - team])))
-            if "mass" in state:
-                parcels.append((gossips[team].links.halo, state["mass"]))
+    def awake(self, team: int, k: Index, like: Tensor) -> Tensor | None:
+        """Who takes a step in round k, shaped to broadcast against `like`; None if all do."""
+        if not self.faults.faults:
+            return None
+        awake = self.faults.mask("awake", self.fault_draws(team, k), self.agents[team])
+        return None if awake is None else column(awake, like)
+
+    def unless_missed(self, team: int, k: Index, news: Tensor, instead: Tensor) -> Tensor:
+        """`news` of the rival where it arrives in round k. In round 0 it always does."""
+        fresh = self.faults.mask("hears_rival", self.fault_draws(team, k), self.agents[team])
+        return news if fresh is None else torch.where(column(fresh, news) | (k == 0), news, instead)
+
+    def mix_and_hear(
+        self,
+        gossips: Sequence[Gossip],
+        states: Sequence[State],
+        crosses: Sequence[Links],
+        told: Sequence[Tensor],
+    ) -> tuple[list[tuple[Tensor, Tensor | None]], list[Tensor]]:
+        """Mix each state's estimate and mass, and hear what the rivals `told`, in one wave.
+
+        Either half may be left out, by giving no `gossips` or no `crosses`.
+        """
+        parcels, pending = [], []
+        for gossip, state in zip(gossips, states, strict=False):
+            mass = state.get("mass")
+            rows = state["estimate"] if mass is None else state["estimate"] * mass
+            parts = [self.faults.message(rows), *([] if mass is None else [mass])]
+            gossip.tally.add(*parts)
+            parcels += [(gossip.links.halo, part) for part in parts]
+            pending.append((gossip, rows, parts))
+        parcels += [(links.halo, told[1 - team]) for team, links in enumerate(crosses)]
         received = iter(self.ranks.fetch(parcels))
+        mixed: list[tuple[Tensor, Tensor | None]] = []
+        for gossip, rows, parts in pending:
+            once = gossip.combine(rows, parts[0], next(received))
+            if len(parts) == 1:
+                mixed.append((gossip.finish(rows, once), None))
+            else:
+                rows, mass = gossip.finish_with_mass(once, gossip.links.apply(next(received)))
+                mixed.append((rows / mass, mass))
+        return mixed, [links.apply(next(received)) for links in crosses]
 
+    def exchange(
+        self,
+        k: Index,
+        states: Sequence[State],
+        exchanges: int,
+        spectra: Sequence[Spectrum | None] = (None, None),
+    ) -> list[Inbox]:
+        """v = W(k)·x and u = W₁₂(k)·y for both teams at once, from the round's old estimates."""
+        gossips = [self.gossip(team, k, exchanges, spectra[team]) for team in (0, 1)]
+        crosses = [channel.at(k) for channel in self.channels[2:]]
+        told = [self.faults.message(state["estimate"]) for state in states]
+        mixed, heard = self.mix_and_hear(gossips, states, crosses, told)
         inboxes = []
-        for team, (state, gossip) in enumerate(zip(states, gossips, strict=True)):
-            mixed = gossip.combine(weighted[team], sent[team], next(received))
-            mixed = gossip.mix(mixed, exchanges - 1)
-            heard, mass, awake = crosses[team].apply(next(received)), None, None
-            if "mass" in state:
-                mass = gossip.mix(gossip.links.apply(next(received)), exchanges - 1, exact=True)
-                mixed = mixed / mass
-            if self.faults.faults:
-                draws, agents = self.fault_draws(team, k), self.agents[team]
-                if (fresh := self.faults.mask("hears_rival", draws, agents)) is not None:
-                    heard = torch.where(column(fresh, heard) | (k == 0), heard, state["heard"])
-                if (awake := self.faults.mask("awake", draws, agents)) is not None:
-                    awake = column(awake, mixed)
-            inboxes.append(Inbox(mixed, heard, mass, awake, gossip))
+        for team, ((rows, mass), news) in enumerate(zip(mixed, heard, strict=True)):
+            if "heard" in states[team]:
+                news = self.unless_missed(team, k, news, states[team]["heard"])
+            inboxes.append(Inbox(rows, news, mass, self.awake(team, k, rows), gossips[team]))
         return inboxes

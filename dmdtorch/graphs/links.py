@@ -34,6 +34,7 @@ class Links:
         kept: what each agent keeps of the weight that failed links would have carried away.
         identity: whether W = I, which costs nothing.
         columns: the rows that `apply` gets, where W is known before the round.
+        messages: how many one exchange sends, on all ranks together. A lost message counts.
     """
 
     offsets: Tensor
@@ -44,6 +45,7 @@ class Links:
     kept: Tensor | None = None
     identity: bool = False
     columns: int = 0
+    messages: int | Tensor = 0
 
     @cached_property
     def _matrix(self) -> Tensor | None:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import pad
 
-from dmdtorch.algorithms.base import Agreement
+from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.algorithms.step_sizes import StepSizes
 from dmdtorch.distributed.group import local_device
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.choice import Engine, first_compiled_round
-from dmdtorch.engines.round import Round
+from dmdtorch.engines.round import COSTS, SPENT, Round
 from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication, State
@@ -52,18 +52,29 @@ class Session:
         self.observer = Observer(placed, settings)
         self.convex = self.observer.label == "gap"
 
-        self.agreement = agreed = agreement or settings.algorithm.agree(placed, self._communication)
-        settings.lr = settings.lr or agreed.lr
+        self.cost = dict.fromkeys(COSTS, 0)
+        self.agreement = agreement or self._agree(lr_given=settings.lr is not None)
+        settings.lr = settings.lr or self.agreement.lr
         if settings.regret_history is None:
             cap = regret.default_history(placed, [self._tracked(0), self._tracked(1)])
             # A history that is sure to overflow would only cost time.
             settings.regret_history = 0 if settings.tol is None and settings.steps > cap else cap
         self.horizon = horizon or settings.steps
-        self.step_sizes = StepSizes(settings.schedule, settings.lr, settings.power, self.horizon)
+        self.step_sizes = StepSizes(
+            settings.schedule, settings.team_lr[0], settings.power, self.horizon
+        )
         self.k, self.last_step, self.listed_since = 0, 0.0, 0
-        self.cost = {"gradient_calls": agreed.gradient_calls, "exchanges": agreed.probes}
-        self.cost["numbers_sent"] = 0
         self._begin([placed.start(0), placed.start(1)])
+
+    def _agree(self, *, lr_given: bool) -> Agreement:
+        agreed = self.settings.algorithm.agree(self.placed, self._communication)
+        self._spend([agreed.gradient_calls, agreed.probes, agreed.numbers_sent])
+        first, second = self.settings.team_lr if lr_given else (1, 1)
+        return replace(agreed, lr_given=lr_given, lr_ratio=second / first)
+
+    def _spend(self, counts: list[int]) -> None:
+        for name, count in zip(COSTS, counts, strict=True):
+            self.cost[name] += count
 
     def _place(self, game: Game) -> PlacedGame:
         sets = geometries(game, self.settings.algorithm.mirror, self.settings.geometry)
@@ -93,14 +104,18 @@ class Session:
         )
         self.engine = Engine(self.play, self.regrets, switch, insist=settings.engine == "compiled")
 
+    def drop_regret(self) -> None:
+        """Track no regret from here on, since there is no record of the rounds so far."""
+        self.regrets.clear()
+
     def advance(self, limit: int) -> bool:
         """Play one block, to round `limit` at most. True if a measurement is due at its end."""
         due = next_measurement(self.k, self.settings.log_every)
         stop = min(limit, due, self.engine.block_end(self.k))
         steps = self.step_sizes.between(self.k, stop)
         self.states = self.engine.advance(self.states, self.k, steps)
-        for name, spent in self.play.traffic(self.k, stop).items():
-            self.cost[name] += spent
+        self._spend(self.states[0][SPENT].tolist())
+        self.states[0][SPENT].zero_()
         self.k, self.last_step = stop, float(steps[-1])
         if stop % self.engine.eager.block == 0:
             for tracker in self.regrets:
@@ -115,7 +130,7 @@ class Session:
 
     def measure(self, *, final: bool = False) -> Measurement:
         """The row of metrics for this round. A final one is thorough, and is not kept."""
-        row = self.observer.measure(self.placed, self.k, self.estimates())
+        row = self.observer.measure(self.placed, self.k, self.estimates(), final=final)
         row.scalars |= {f"cost/{name}": spent for name, spent in self.cost.items()}
         if self.k:
             steps = self.settings.algorithm.step_sizes(self.states[0], self.last_step)
@@ -153,6 +168,6 @@ class Session:
         x = pad((1 - share) * x, (0, len(actions)), value=share / len(actions))
         observer.best = replace(observer.best, x=pad(observer.best.x, (0, len(actions))))
         self.placed = self._place(game.with_actions(listed + actions))
-        self.agreement = self.settings.algorithm.agree(self.placed, self._communication)
+        self.agreement = self._agree(lr_given=self.agreement.lr_given)
         self.listed_since = self.k
         self._begin([x, y.clone()])

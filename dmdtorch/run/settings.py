@@ -1,22 +1,37 @@
 """A run's settings: checked, stored as plain data, and compared when a run resumes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from dmdtorch import arguments, faults
-from dmdtorch.algorithms import Algorithm, Descent, Tracking
+from dmdtorch.algorithms import (
+    Algorithm,
+    Descent,
+    Extragradient,
+    Optimistic,
+    TrackedExtragradient,
+    TrackedGDA,
+    Tracking,
+)
 from dmdtorch.algorithms.step_sizes import KINDS
 from dmdtorch.engines.choice import ENGINES
 from dmdtorch.errors import InputError, first_line
 from dmdtorch.faults import Fault
 
-_ALGORITHMS = {"mirror_descent": Descent, "tracking": Tracking}
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    "mirror_descent": Descent,
+    "tracking": Tracking,
+    "extragradient": Extragradient,
+    "optimistic": Optimistic,
+    "gt_gda": TrackedGDA,
+    "gt_extragradient": TrackedExtragradient,
+}
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
-_BUILT_IN: list[type] = [Descent, Tracking, *Fault.__subclasses__()]
+_BUILT_IN: list[type] = [*ALGORITHMS.values(), *Fault.__subclasses__()]
 _REBUILDABLE = {cls.__name__: cls for cls in _BUILT_IN}
 # These change what is computed; the others only how far, where, and what is reported.
 _FIXED = (
@@ -41,7 +56,7 @@ class Settings:
     algorithm: Any = "mirror_descent"
     geometry: str | None = None
     schedule: Any = None
-    lr: float | None = None
+    lr: Any = None
     power: float = 0.5
     faults: Any = ()
     engine: str = "auto"
@@ -57,7 +72,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         self._check("tol", arguments.positive, or_zero=True)
-        self._check("lr", arguments.positive)
+        self._check("lr", _step_sizes)
         self._check("steps", arguments.count)
         self._check("log_every", arguments.count)
         self._check("checkpoint_every", arguments.count)
@@ -70,15 +85,21 @@ class Settings:
         arguments.choice("engine", self.engine, ENGINES)
         self.steps = self.steps or (10_000 if self.tol is None else 1_000_000)
         if not isinstance(self.algorithm, Algorithm):
-            name = arguments.choice("algorithm", self.algorithm, _ALGORITHMS)
-            self.algorithm = _ALGORITHMS[name]()
+            name = arguments.choice("algorithm", self.algorithm, ALGORITHMS)
+            self.algorithm = ALGORITHMS[name]()
         if self.schedule is None:
-            self.schedule = "constant" if self.algorithm.exact else "power"
+            usual = "constant" if self.algorithm.exact else "power"
+            self.schedule = self.algorithm.schedule or usual
         if not callable(self.schedule):
             arguments.choice("schedule", self.schedule, KINDS)
         self.faults = _as_faults(self.faults)
         self.dtype = _DTYPES[arguments.choice("dtype", _plain(self.dtype), _DTYPES)]
         self.device = _usable(self.device)
+
+    @property
+    def team_lr(self) -> tuple[float, float]:
+        """Each team's first step size."""
+        return self.lr if isinstance(self.lr, tuple) else (self.lr, self.lr)
 
     def _check(self, name: str, check: Callable[..., Any], **options: Any) -> None:
         if (value := getattr(self, name)) is not None:
@@ -118,6 +139,14 @@ def _shown(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_shown, value))}]"
     return "unset" if value is None else str(value)
+
+
+def _step_sizes(name: str, value: Any) -> float | tuple[float, float]:
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return arguments.positive(name, value)
+    if len(value) != 2:
+        raise InputError(f"{name} must be one number, or two for the two teams; not {value!r}.")
+    return arguments.positive(name, value[0]), arguments.positive(name, value[1])
 
 
 def _usable(device: Any) -> torch.device:

@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from dmdtorch.algorithms.base import Agreement
+from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.distributed.ranks import Ranks
+from dmdtorch.engines.round import SPENT
 from dmdtorch.errors import InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
@@ -22,7 +23,13 @@ def capture(session: Session) -> dict[str, Any]:
     teams = []
     for team, agents in enumerate(placed.agents):
         own = session.states[team] | {"fingerprint": fingerprint.agents(placed, team)}
-        teams.append({name: placed.ranks.collect(rows, agents).cpu() for name, rows in own.items()})
+        teams.append(
+            {
+                name: (placed.ranks.collect(rows, agents) if rows.ndim else rows).cpu()
+                for name, rows in own.items()
+                if name != SPENT
+            }
+        )
     return {
         "round": session.k,
         "settings": session.settings.plain(),
@@ -59,7 +66,10 @@ def restore(
         _restore_team(session, team, saved["teams"][team] if ranks.rank == 0 else None)
     if k:
         _check_schedule(session, k - 1, saved["last_step"])
-    for tracker, state in zip(session.regrets, saved["regret"], strict=True):
+    # The checks may now judge the game's convexity otherwise, and regret is kept only with it.
+    if len(saved["regret"]) != len(session.regrets):
+        session.drop_regret()
+    for tracker, state in zip(session.regrets, saved["regret"], strict=False):
         tracker.load_state_dict(state)
     session.observer.load_state_dict(saved["observer"], session.placed.like)
     session.k, session.last_step = k, saved["last_step"]
@@ -81,9 +91,12 @@ def _restore_team(session: Session, team: int, whole: dict[str, Tensor] | None) 
     placed, state = session.placed, session.states[team]
 
     def deal(name: str, like: Tensor) -> Tensor:
+        if not like.ndim:
+            return placed.ranks.lead(lambda: (whole or {})[name]).to(like)
         return placed.ranks.deal(None if whole is None else whole[name], like, placed.agents[team])
 
     now = fingerprint.agents(placed, team)
     fingerprint.check_agents(placed, team, deal("fingerprint", now), now)
     for name, rows in state.items():
-        state[name] = deal(name, rows)
+        if name != SPENT:
+            state[name] = deal(name, rows)

@@ -1,0 +1,7 @@
+# @package _global_
+# Descent-ascent with gradient tracking.
+defaults:
+  - override /schedule: constant
+
+algorithm:
+  _target_: dmdtorch.algorithms.TrackedGDA

@@ -1,0 +1,26 @@
+"""What the field's standard methods share here."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dmdtorch.algorithms import auto_step
+from dmdtorch.algorithms.agreement import Agreement
+from dmdtorch.algorithms.averaging import Averaged
+from dmdtorch.graphs.communication import Communication
+from dmdtorch.problem.placed import PlacedGame
+
+
+@dataclass(frozen=True)
+class Baseline(Averaged):
+    """One exchange for each quantity, and one constant step for all coordinates.
+
+    The default step is min(`alone`, `together`·(1 − λ)/(λρ)) / L, in the terms of `auto_step`.
+    """
+
+    mirror: ClassVar[str] = "euclidean"
+    schedule: ClassVar[str | None] = "constant"
+    alone: ClassVar[float]
+    together: ClassVar[float]
+
+    def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
+        return auto_step.one_step(placed, communication, self.alone, self.together)

@@ -1,0 +1,233 @@
+"""All that an algorithm can do in a round."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from dmdtorch import control
+from dmdtorch.algorithms.agreement import TeamSetup
+from dmdtorch.algorithms.pair import Pair, each
+from dmdtorch.draws import Index
+from dmdtorch.errors import InputError
+from dmdtorch.graphs.communication import Communication, Inbox, State
+from dmdtorch.graphs.gossip import Tally
+from dmdtorch.problem.placed import PlacedGame
+
+T = TypeVar("T")
+
+
+class Teams:
+    """Both teams' agents during one round, as `Algorithm.play` gets them.
+
+    Every method takes and gives a `Pair`: team 1's `[agents, …]` tensor and team 2's, which
+    arithmetic treats as one. Each may be called any number of times. It uses the round's links,
+    suffers the round's faults, and is counted in the run's `cost`.
+
+    Attributes:
+        k: the round, from 0; a 0-d tensor in the compiled engine.
+        lr: the teams' step sizes in this round.
+        sets: the teams' sets, with their mirror maps and penalties.
+    """
+
+    def __init__(
+        self,
+        placed: PlacedGame,
+        communication: Communication,
+        setups: Sequence[TeamSetup],
+        states: Sequence[State],
+        k: Index,
+        lr: Pair,
+        seed: int,
+    ) -> None:
+        self.k, self.lr, self.setups = k, lr, Pair(*setups)
+        self.sets = self.setups.geometry
+        self._placed, self._communication, self._seed = placed, communication, seed
+        self._states = states
+        agreed = setups[0].agreement
+        self._gossips = [
+            communication.gossip(team, k, agreed.exchanges, spectrum)
+            for team, spectrum in enumerate(agreed.spectra)
+        ]
+        self._crosses = [channel.at(k) for channel in communication.channels[2:]]
+        self._heard_tallies = [Tally(), Tally()]
+        self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
+        self._rounds_messages = communication.faults.uses("message")
+        # What a branch may change besides its results: push-sum's mass, the last news, the cost.
+        self._memory = [{n: s[n] for n in ("mass", "heard") if n in s} for s in states]
+        self._spent: Tensor | None = None
+        self._uncounted_gradients = self._gradients = self._depth = 0
+        self.first_heard: list[Tensor] | None = None
+        self.first_gradient: tuple[list[Tensor], Sequence[Tensor]] | None = None
+
+    def mix(self, points: Pair) -> Pair:
+        """v = W(k)·x: each agent's weighted mean of its own and its neighbours' points."""
+        return self._mix_and_hear(points, None)[0]
+
+    def hear(self, points: Pair) -> Pair:
+        """u: what each agent hears of its rivals' `points`, over the links between the teams."""
+        return self._mix_and_hear(None, points)[1]
+
+    def gossip(self, rows: Pair) -> Pair:
+        """W(k)·rows for any quantity, such as a tracker. Its sum over the team stays the same."""
+        return Pair(*self._gossips).spread(rows)
+
+    def gradient(self, points: Pair, heard: Pair) -> Pair:
+        """The gradient of each agent's own cost, at its point and against the rival it heard."""
+        communication = self._communication
+        found = self._placed.local_gradients(list(points), list(heard), self.k, self._seed)
+        if self.first_gradient is None and not self._depth:
+            self.first_gradient = found
+        gradients = list(found[1])
+        for team in (0, 1) if communication.faults.uses("gradient") else ():
+            draws = communication.fault_draws(team, self.k)
+            draws = draws.fold("call", self._gradients) if self._gradients else draws
+            agents = communication.agents[team]
+            gradients[team] = communication.faults.gradient(draws, agents, gradients[team])
+        self._gradients += 1
+        self._uncounted_gradients += 1
+        return Pair(*gradients)
+
+    def step(self, points: Pair, directions: Pair, lr: Any = None) -> Pair:
+        """The mirror step from `points` against `directions`, by default of size `self.lr`.
+
+        Under push-sum a direction is divided by the agent's mass. A sleeping agent stays put.
+        """
+
+        def moved(team: int, point: Tensor, direction: Tensor, size: Any) -> Tensor:
+            mass, awake = self._memory[team].get("mass"), self._awake[team]
+            direction = direction if mass is None else direction / mass
+            target = self._placed.sets[team].step(point, direction, size)
+            return target if awake is None else torch.where(awake, target, point)
+
+        return each(moved, Pair(0, 1), points, directions, self.lr if lr is None else lr)
+
+    def when(self, flag: bool | Tensor, function: Callable[[], T], otherwise: T) -> T:
+        """`function()` if `flag`, which all agents must share, and else `otherwise`.
+
+        Both are pairs, or lists or dicts of them. What is skipped is neither done nor counted.
+        """
+        if not isinstance(flag, Tensor):
+            return function() if flag else otherwise
+        tensors, layout = self._packed(otherwise)
+        branch = self._inner(lambda _: function(), layout)
+        return self._unpacked(control.when(flag, lambda: branch(*tensors), tensors), layout)
+
+    def repeat(self, times: int, function: Callable[[Tensor, T], T], value: T) -> T:
+        """`value = function(turn, value)` for each turn; unlike a `for`, it compiles only once."""
+        turn = torch.zeros((), dtype=torch.int64, device=self._placed.like.device)
+        tensors, layout = self._packed((turn, value))
+        body = self._inner(lambda pair: (pair[0] + 1, function(*pair)), layout)
+
+        def step(*carried: Tensor) -> tuple[Tensor, list[Tensor]]:
+            following = body(*carried)
+            return following[0] >= times, following
+
+        return self._unpacked(control.repeat_until(step, tensors, times), layout)[1]
+
+    # The rest serves the library's own methods and the engines.
+
+    def inboxes(self, points: Pair) -> Pair:
+        """`mix` and `hear` in one wave of messages, as `Algorithm.update` takes them."""
+        mixed, heard = self._mix_and_hear(points, points)
+        masses = Pair(*(memory.get("mass") for memory in self._memory))
+        return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
+
+    def tell(self, rows: Pair, missed: Pair, *, exact: bool = False) -> Pair:
+        """Hear any quantity from the rivals. An agent that gets no news has `missed`."""
+        communication = self._communication
+        told = list(rows) if exact else [communication.faults.message(part) for part in rows]
+        self._count_told(told)
+        heard = communication.mix_and_hear((), (), self._crosses, told)[1]
+        if "heard" not in self._memory[0]:
+            return Pair(*heard)
+        return each(communication.unless_missed, Pair(0, 1), self.k, Pair(*heard), missed)
+
+    def least(self, rows: Pair) -> Pair:
+        """Each agent's minimum over itself and its neighbours."""
+        return Pair(*self._gossips).least(rows)
+
+    def closed(self) -> tuple[list[State], Tensor]:
+        """What communication must remember; and the gradient calls, exchanges and numbers sent."""
+        return self._memory, self._count(merged=True)
+
+    def _count_told(self, told: Sequence[Tensor]) -> None:
+        for team, tally in enumerate(self._heard_tallies):
+            tally.add(told[1 - team])
+
+    def _mix_and_hear(self, mixing: Pair | None, telling: Pair | None) -> tuple[Pair, Pair]:
+        communication, sets = self._communication, self._placed.sets
+        states, told = [], []
+        for given in (mixing, telling):
+            if given is not None and not isinstance(given, Pair):
+                raise InputError(
+                    f"teams.mix and teams.hear take both teams' points, such as "
+                    f"state['estimate'], not a {type(given).__name__}."
+                )
+        if mixing is not None:
+            # Every mix starts from the round's first mass, so several quantities can be mixed.
+            states = [old | {"estimate": x} for old, x in zip(self._states, mixing, strict=True)]
+        if telling is not None:
+            told = [communication.faults.message(rows) for rows in telling]
+            self._count_told(told)
+        gossips, crosses = self._gossips if states else (), self._crosses if told else ()
+        found, heard = communication.mix_and_hear(gossips, states, crosses, told)
+        mixed: list[Any] = [None, None]
+        for team, (rows, mass) in enumerate(found):
+            # Rounded messages, and the negative weights of accelerated gossip, may leave the set.
+            outside = self._rounds_messages or self._gossips[team].spectrum is not None
+            mixed[team] = sets[team].project(rows) if outside else rows
+            if mass is not None:
+                self._memory[team]["mass"] = mass
+        for team, memory in enumerate(self._memory) if heard else ():
+            if self._rounds_messages:
+                heard[team] = sets[1 - team].project(heard[team])
+            if "heard" in memory:
+                news = communication.unless_missed(team, self.k, heard[team], memory["heard"])
+                heard[team] = memory["heard"] = news
+        if heard and self.first_heard is None and not self._depth:
+            self.first_heard = heard
+        return Pair(*mixed), Pair(*(heard or [None, None]))
+
+    def _count(self, *, merged: bool = False) -> Tensor:
+        """Move the tallies into one tensor, which unlike them can pass through a branch."""
+        tallies = [*(gossip.tally for gossip in self._gossips), *self._heard_tallies]
+        links = [*(gossip.links for gossip in self._gossips), *self._crosses]
+        loads = [(tally, own.messages) for tally, own in zip(tallies, links, strict=True)]
+        counts: list[Any] = [
+            self._uncounted_gradients,
+            *(tally.exchanges * (messages > 0) for tally, messages in loads[:2]),
+            sum(tally.numbers * messages for tally, messages in loads),
+        ]
+        self._uncounted_gradients = 0
+        for tally in tallies:
+            tally.exchanges = tally.numbers = 0
+        device = self._placed.like.device
+        if self._spent is None and not any(isinstance(count, Tensor) for count in counts):
+            if merged:
+                counts[1:3] = [max(counts[1:3])]
+            return torch.tensor(counts, device=device)
+        spent = torch.stack([torch.as_tensor(count, device=device) for count in counts])
+        spent = spent if self._spent is None else spent + self._spent
+        # The teams gossip side by side, so the busier one sets the number of exchanges.
+        return torch.stack([spent[0], spent[1].maximum(spent[2]), spent[3]]) if merged else spent
+
+    def _packed(self, value: Any) -> tuple[list[Tensor], Any]:
+        return tree_flatten((value, self._memory, self._count()))
+
+    def _unpacked(self, tensors: Sequence[Tensor], layout: Any) -> Any:
+        value, self._memory, self._spent = tree_unflatten(tensors, layout)
+        return value
+
+    def _inner(self, function: Callable[[Any], Any], layout: Any) -> Callable[..., list[Tensor]]:
+        """`function` on flat tensors, with the round's memory and cost carried along."""
+
+        def flat(*tensors: Tensor) -> list[Tensor]:
+            self._depth += 1
+            result = function(self._unpacked(tensors, layout))
+            self._depth -= 1
+            return self._packed(result)[0]
+
+        return flat
