@@ -1,5 +1,6 @@
 """`Game`, and the built-in games."""
 
+from dmdtorch.games.dispatch import dispatch
 from dmdtorch.games.interdiction import interdiction, interdiction_fig2
 from dmdtorch.games.learned import learned
 from dmdtorch.games.matrix import matrix
@@ -11,6 +12,7 @@ from dmdtorch.problem.game import Game
 
 __all__ = [
     "Game",
+    "dispatch",
     "interdiction",
     "interdiction_fig2",
     "learned",

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -320,7 +321,9 @@ class PlacedGame:
             return found if self.signs[team] > 0 else [-part for part in found]
 
         (values, slopes), repair = at(own), self.repairs[team]
-        return values, repair(lambda p: at(p)[1], own, values, slopes) if repair else slopes
+        if repair:
+            slopes = replace(repair, damping=None)(lambda p: at(p)[1], own, values, slopes)
+        return values, slopes
 
     def penalties(self, x: Tensor, y: Tensor) -> Tensor:
         """What the teams' penalties add to `mean` to make the game's value."""

@@ -46,6 +46,8 @@ class Repair:
         where: "undefined" if autograd was only found to give NaNs; "landmarks" if it is also wrong
             where a coordinate has its value in one of the `landmarks`; else "everywhere".
         landmarks: the starts and the origin.
+        damping: for each coordinate, the share of a spike that a step needs. Behind a guarded root
+            or logarithm the slope is huge, and all of it would throw an agent across the set.
     """
 
     geometry: Geometry
@@ -53,6 +55,7 @@ class Repair:
     nudge: float
     where: Literal["undefined", "landmarks", "everywhere"]
     landmarks: Tensor
+    damping: Tensor | None = None
 
     def __call__(
         self, gradient_at: Callable[[Tensor], Tensor], points: Tensor, values: Tensor, found: Tensor
@@ -75,6 +78,10 @@ class Repair:
             sharp = jump.abs() * self.nudge**0.5 > drift.abs()
             turned = (jump * drift < 0) & (jump.abs() > 1.5 * drift.abs())
             mended = torch.where(undefined | (suspect & turned), near, found)
+            if self.damping is not None:
+                enough = (self.damping.to(jump) * jump.abs()).maximum(2 * found.abs())
+                damped = found + jump.minimum(enough).maximum(-enough)
+                mended = torch.where(suspect & turned, damped, mended)
             return (torch.where(suspect & sharp, near - drift, mended),)
 
         if self.where == "everywhere":
@@ -139,6 +146,16 @@ def _refuted(
     return refuted
 
 
+def _damping(found: Tensor, near: Tensor, further: Tensor, usual: Tensor) -> Tensor | None:
+    """The share of each coordinate's spike that still outweighs its usual slope several times."""
+    spikes = (near.abs() > 2 * further.abs()) & (near.abs() > found.abs())
+    if not spikes.any():
+        return None
+    slope = found.abs().maximum(usual.abs()).nan_to_num(0, 0, 0).amax(0)
+    shares = (8 * slope / (near - found).abs()).where(spikes, 0).amax(0)
+    return shares.where(shares > 0, 1).clamp_max(1)
+
+
 def survey(
     oracle: Oracle, sets: Sequence[Geometry], starts: Sequence[Tensor], like: Tensor, budget: float
 ) -> Repair | None:
@@ -185,11 +202,11 @@ def survey(
 
     landmarks = torch.cat([landmarks, torch.zeros_like(landmarks[:1])])
     if wrong.any():
-        nudge = 4 * ladder[int(wrong.any(1).nonzero().max())]
+        rung = int(wrong.any(1).nonzero().max())
         widespread = wrong[:, on_boundary.flatten()[:count]].any()
-        return Repair(
-            geometry, inside, nudge, "everywhere" if widespread else "landmarks", landmarks
-        )
+        damping = _damping(slopes[0], slopes[rung + 1], slopes[rung + 2], slopes[-1])
+        where = "everywhere" if widespread else "landmarks"
+        return Repair(geometry, inside, 4 * ladder[rung], where, landmarks, damping)
     cured = slopes[0].isnan() & slopes[1].isfinite()
     if (finite & cured.flatten(1).any(1)).any():
         return Repair(geometry, inside, 4 * ladder[0], "undefined", landmarks)
