@@ -31,7 +31,7 @@ from dmdtorch.geometry import (
     Spectrahedron,
 )
 from dmdtorch.graphs import Network
-from dmdtorch.run import Result, solve, train
+from dmdtorch.run import Comparison, Result, compare, solve, train
 
 former_names.install()
 
@@ -42,6 +42,7 @@ __all__ = [
     "Ball",
     "Box",
     "CappedSimplex",
+    "Comparison",
     "Game",
     "Geometry",
     "ModuleWeights",
@@ -55,6 +56,7 @@ __all__ = [
     "Simplex",
     "Spectrahedron",
     "algorithms",
+    "compare",
     "errors",
     "faults",
     "games",
