@@ -17,6 +17,7 @@ EPS = float(np.finfo(np.float64).eps)
 _ROUNDING = 16 * EPS
 # How far a start may lie outside the set, as a share of the terms that its variables sum.
 _STRAY = 1e-13
+_MOST_TRIES = 3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -73,8 +74,10 @@ class Search:
         variables[basic] = placed = np.where(self.free[basic], placed, before)
         return bool((np.abs(placed - found) <= _STRAY * sizes).all())
 
-    def _pull(self) -> Array:
-        return np.concatenate([(self.x - self.point) / self.steps, self._none])
+    def _pull(self, noise: float = 0.0) -> Array:
+        """The slope of the squared distance, less the offsets that are within `noise` of 0."""
+        offset = self.x - self.point
+        return np.concatenate([offset * (np.abs(offset) > noise) / self.steps, self._none])
 
     def newton(self, slopes: Array) -> Array:
         """The moves to the face's minimum, from one column of reduced `slopes` for each problem."""
@@ -107,11 +110,11 @@ class Search:
 
     def _set_free(self, free: Mask) -> None:
         self.free = free
-        self.tableau = self.tableau.balanced(held(self._weights, free), free)
+        self.tableau.balance(held(self._weights, free), free)
 
-    def _descend(self, released: Indices | None = None) -> bool:
-        """Go to the minimum of this face or of one of its own faces. Returns whether it is this."""
-        low, high, direct = self.system.low, self.system.high, True
+    def _descend(self, released: Indices | None = None) -> int:
+        """Go to the minimum of this face or of one of its own. Returns how many bounds it met."""
+        low, high, stops = self.system.low, self.system.high, 0
         while self.free[self.tableau.others].any():
             self._spend()
             # Apart, so that a gradient that the constraints cancel does not round the pull away.
@@ -131,11 +134,11 @@ class Search:
                 self._set_free(self.free & ~stopped)
             if length == 1:
                 break
-            direct = False
+            stops += 1
         self._settle()
-        return direct
+        return stops
 
-    def _gainers(self, barred: Mask) -> tuple[Tableau, Indices]:
+    def _gainers(self, barred: Mask) -> Indices:
         """Columns whose variables gain by leaving their bounds, and can; the steepest first.
 
         At a degenerate point, a held variable in the basis may stand in the way. The simplex method
@@ -144,57 +147,59 @@ class Search:
         """
         tableau, low, high = self.tableau, self.system.low, self.system.high
         inward = np.where(self.free, 0, (self.variables < high) * 1.0 - (self.variables > low))
-        pull, room = self._pull(), None
+        pull, room = self._pull(_ROUNDING * np.abs(self.x).max()), None
         sizes, leaving = _ROUNDING * (np.abs(self._gradient) + np.abs(pull)), inward * ~barred
         while True:
             basic, others = tableau.basic, tableau.others
             gains = -leaving[others] * (tableau.reduced(self._gradient) + tableau.reduced(pull))
             columns = (gains > sizes[others] + sizes[basic] @ tableau.sizes).nonzero()[0]
             if not len(columns):
-                return tableau, columns
+                return columns
             rows = (~self.free[basic]).nonzero()[0]
             effects = tableau.table[rows][:, columns] * inward[others[columns]]
             sides = inward[basic[rows], None]
             effects = np.where(sides == 0, -np.abs(effects), sides * effects)
-            steepness = gains[columns] / np.sqrt(1 + (effects * effects).sum(0))
             if (clear := (effects >= 0).all(0)).any():
-                return tableau, columns[clear][np.argsort(-steepness[clear], kind="stable")]
+                return self._steepest_first(columns[clear], gains)
             self._spend()
             if room is None:
                 room = np.abs(inward) * (1 + np.arange(len(inward)) * _GOLDEN % 1)
-            best = steepness.argmax()
+            best = (gains[columns] / np.sqrt(1 + (effects * effects).sum(0))).argmax()
             effect, left = effects[:, best], room[basic[rows]]
             lengths = np.full(len(rows), np.inf)
             np.divide(left + _STRAY, -effect, out=lengths, where=effect < 0)
             first = lengths.argmin()
             room[basic[rows]] = (left + lengths[first] * effect).clip(0) * np.abs(sides[:, 0])
             room[others[columns[best]]] = lengths[first]
-            tableau = tableau.exchanged(rows[first], columns[best])
+            tableau.exchange(rows[first], columns[best])
 
-    def finish(self) -> Tableau:
-        """Move to the answer, and return the tableau that shows it to be one."""
-        tried: dict[bytes, Mask] = {}
-        direct = self._descend()
-        while True:
-            face = np.where(self.free, np.nan, self.variables).tobytes()
-            again = face in tried
-            barred = tried.setdefault(face, np.zeros_like(self.free))
-            tableau, columns = self._gainers(barred)
-            if not len(columns):
-                break
-            if again:
-                # Only rounding leads back to a face. Each way out of it then gets one more try.
-                columns = columns[:1]
-                barred[tableau.others[columns]] = True
-            free, released = self.free.copy(), tableau.others[columns]
+    def _steepest_first(self, columns: Indices, gains: Array) -> Indices:
+        """The columns by their gain over the length of their edge, in the problem's metric."""
+        tableau, stiffness = self.tableau, self._roots**-2
+        squares = np.einsum("ij,ij,i->j", tableau.table, tableau.table, stiffness[tableau.basic])
+        steepness = gains[columns] / np.sqrt((squares + stiffness[tableau.others])[columns])
+        return columns[np.argsort(-steepness, kind="stable")]
+
+    def finish(self) -> None:
+        """Move to the answer, and leave the tableau that shows it to be one."""
+        tableau, direct = self.tableau, self._descend() == 0
+        faces, tries, at_once = set(), np.zeros(len(self.free)), 2
+        while len(columns := self._gainers(tries >= _MOST_TRIES)[:at_once]):
+            free, released, before = self.free.copy(), tableau.others[columns], self.x.copy()
             free[released] = free[tableau.basic[tableau.table[:, columns].any(1)]] = True
-            self.tableau, direct = tableau, False
             self._set_free(free)
-            self._descend(released)
+            stops, direct = self._descend(released), False
+            # Releasing many at once saves solves, unless they only run into other bounds.
+            at_once = 2 * len(columns) if 2 * stops <= len(columns) else max(1, len(columns) // 2)
+            # A gain that leads nowhere, or back to a face, is rounding and would do so for ever.
+            tries[released] += 1
+            face = np.where(self.free, np.nan, self.variables).tobytes()
+            if face not in faces and np.abs(self.x - before).max() > _STRAY * np.abs(before).max():
+                tries[:] = 0
+            faces.add(face)
         if not direct:
             # A second solve on the last face takes out the rounding of the way there.
             self._descend()
-        return tableau
 
 
 def solve(
@@ -210,14 +215,13 @@ def solve(
     with np.errstate(over="ignore", invalid="ignore"):
         if not any(search.begin(start, rounding) for start in starts[:-1]):
             search.begin(starts[-1])
-        tableau = search.finish()
-    return search.x, tableau
+        search.finish()
+    return search.x, search.tableau
 
 
 def sensitivity(system: System, answer: Array, steps: Array, rounding: float) -> Array:
     """The matrix of the answer's derivatives in the gradient."""
     search = Search(system, answer, np.zeros_like(answer), steps)
     search.begin(answer, rounding)
-    tableau, units = search.tableau, np.eye(len(system.low), system.size)
-    slopes = units[tableau.others] + tableau.table.T @ units[tableau.basic]
-    return search.newton(slopes)[: system.size]
+    slopes = search.tableau.reduced(np.eye(system.size, len(system.low)))
+    return search.newton(slopes.T)[: system.size]

@@ -53,11 +53,12 @@ class System:
         if (tableau := self._tableaus.pop(key, None)) is None:
             ranks = np.where(free, weights.clip(1e-3, 1), np.where(fixed, 1e-10, 1e-7))
             ranks[self.size :][free[self.size :]] = np.inf
-            tableau = Tableau.favouring(self.matrix, ranks).balanced(weights, free)
+            tableau = Tableau(self.matrix, ranks)
+            tableau.balance(weights, free)
             if len(self._tableaus) * (2 * self.matrix.nbytes + 4096) > _REMEMBERED_BYTES:
                 del self._tableaus[next(iter(self._tableaus))]
         self._tableaus[key] = tableau
-        return tableau
+        return tableau.copy()
 
 
 def held(weights: Array, free: Mask) -> Array:
