@@ -1,5 +1,7 @@
 """The certificate that comes with every answer."""
 
+import functools
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -8,13 +10,27 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
+from dmdtorch.metrics import bundle, tangents
+from dmdtorch.problem import convexity
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.problem.probing import Prober
+
+TIGHT = 1.25
+"""A tightened gap aims to be within this factor of the duality gap."""
 
 
-def linear_gain(geometry: Geometry, point: Tensor, gradient: Tensor) -> Tensor:
-    """max over x′ of ⟨gradient, point − x′⟩: no convex cost with this gradient can fall further."""
-    return geometry.linear_gain(point, gradient)
+@dataclass
+class Gaps:
+    """U and the gap within the actions listed so far, at each of a batch of points.
+
+    Attributes:
+        unchecked: what the gaps would be if autograd's gradients were taken on trust.
+    """
+
+    values: list[float]
+    gaps: list[float]
+    unchecked: list[float]
 
 
 def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
@@ -25,24 +41,116 @@ def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
     return geometry.project(points).lerp(geometry.start().to(points), 1e-15)
 
 
-def penalised(placed: PlacedGame, objective: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """U, from the mean objective at these points: a penalty is a cost to its own team."""
-    first, second = placed.sets
-    return objective + placed.signs[0] * (first.penalty(x) - second.penalty(y))
+def value(placed: PlacedGame, x: Tensor, y: Tensor) -> Tensor:
+    """U at a batch of points, penalties included."""
+    return placed.mean(x, y, wrt=())[0] + placed.penalties(x, y)
 
 
-def listed_gap(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """U and the gap at each of a batch of points, within the sets as they stand."""
-    value, *gradients = placed.mean(x, y)
-    sides = zip(placed.sets, (x, y), placed.signs, gradients, strict=True)
-    gains = [geometry.linear_gain(point, sign * slope) for geometry, point, sign, slope in sides]
-    return penalised(placed, value, x, y), gains[0] + gains[1]
+class Certifier:
+    """Bounds the duality gap of a game that is placed in float64. All ranks call it together."""
+
+    def __init__(self, placed: PlacedGame) -> None:
+        self.placed = placed
+        self.constructed = placed.game.convex_by_construction
+
+    @functools.cached_property
+    def prober(self) -> Prober:
+        return Prober(self.placed)
+
+    def agreed(self, decision: bool) -> bool:
+        """Rank 0's decision, since all must take the same branch whatever their rounding."""
+        return self.placed.ranks.lead(lambda: decision)
+
+    def measure(self, x: Tensor, y: Tensor) -> Gaps:
+        """The bound from one tangent for each team."""
+        placed = self.placed
+        objective, *gradients = placed.mean(x, y)
+        slopes = [g if sign > 0 else -g for sign, g in zip(placed.signs, gradients, strict=True)]
+        gains = [s.linear_gain(p, g) for s, p, g in zip(placed.sets, (x, y), slopes, strict=True)]
+        gaps = unchecked = (gains[0] + gains[1]).tolist()
+
+        def check() -> list[float]:
+            points, flat = ([part.flatten(1) for part in pair] for pair in ((x, y), slopes))
+            first, second = tangents.holding(self.prober, points, flat)
+            return (first.gains + second.gains).tolist()
+
+        if not (self.constructed or (placed.smooth[0] and self.agreed(sum(gaps) < torch.inf))):
+            gaps = self.prober.run(check)
+        return Gaps((objective + placed.penalties(x, y)).tolist(), gaps, unchecked)
+
+    def _tangents(self, points: list[Tensor]) -> list[tangents.Tangents]:
+        """Both teams' tangents at one flat pair, as a batch of one."""
+        teams, (x, y) = self.prober.teams, (point[None] for point in points)
+        gradients = self.prober.mean(x, y, (0, 1))[1:]
+        slopes = [cost.sign * g for cost, g in zip(teams, gradients, strict=True)]
+        return tangents.holding(self.prober, [x, y], slopes)
+
+    def tighten(
+        self, x: Tensor, y: Tensor, *, enough: float = 0.0, ratio: float = TIGHT
+    ) -> bundle.Bracket | None:
+        """The gap of one pair from many tangents; None if no kink keeps one from being enough."""
+        points = [x.flatten(), y.flatten()]
+
+        def search() -> bundle.Bracket | None:
+            found = self._tangents(points)
+            # No combination of tangents can see below the rounding of the values.
+            size = float(self.prober.teams[0](*points)[0].abs())
+            goal = max(enough, 64 * torch.finfo(x.dtype).eps * size)
+            gains = [float(side.gains) for side in found]
+            sides = [
+                (cost, points[cost.team], points[1 - cost.team], side.slopes[0], gain)
+                for cost, side, gain in zip(self.prober.teams, found, gains, strict=True)
+            ]
+            order = sorted((0, 1), key=lambda team: -gains[team])
+            if not goal < sum(gains) < torch.inf or not any(
+                found[team].tied or bundle.kinked(*sides[team])
+                for team in order
+                if gains[team] > sum(gains) / 10
+            ):
+                return None
+            total = bundle.Bracket(0.0, 0.0)
+            # The first team leaves the second what it needs, up to half.
+            share = max(goal / 2, goal - gains[order[1]])
+            for team in order:
+                own = bundle.Bracket(0.0, gains[team])
+                if own.upper > share:
+                    own = bundle.tighten(*sides[team], enough=share, ratio=ratio)
+                total = bundle.Bracket(
+                    total.lower + own.lower,
+                    total.upper + own.upper,
+                    total.violation or own.violation,
+                )
+                share = goal - own.upper if own.upper < goal else (ratio - 1) * own.upper / 2
+            return total
+
+        return self.prober.run(search)
+
+    def violation(self, x: Tensor, y: Tensor, *, thorough: bool) -> str | None:
+        """Test the tangents at an answer against U's values, and if `thorough` U's curvature."""
+        points = [x.flatten(), y.flatten()]
+
+        def search() -> str | None:
+            for cost, side in zip(self.prober.teams, self._tangents(points), strict=True):
+                pair = points[cost.team], points[1 - cost.team]
+                found = convexity.check_tangent(cost, *pair, side.slopes[0], float(side.errors))
+                if found := found or (thorough and convexity.violation_near(cost, *pair)):
+                    return found
+            return None
+
+        return self.prober.run(search)
 
 
 def certificate(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """U, and a bound on its duality gap if it is convex-concave, at a batch of points."""
-    value, gap = listed_gap(placed, x, y)
-    return value, gap + gap.new_tensor([placed.game.unlisted_gain(point) for point in y])
+    certifier = Certifier(placed)
+    found = certifier.measure(x, y)
+    for row in range(len(x)):
+        if not certifier.constructed and placed.game.convex is not False:
+            tight = certifier.tighten(x[row], y[row])
+            if tight and not tight.violation:
+                found.gaps[row] = min(found.gaps[row], tight.upper)
+        found.gaps[row] += placed.game.unlisted_gain(y[row])
+    return x.new_tensor(found.values), x.new_tensor(found.gaps)
 
 
 def central(game: Game) -> PlacedGame:
@@ -62,13 +170,14 @@ def member(name: str, given: Any, geometry: Geometry) -> Tensor:
 def evaluate(game: Game, x: Any, y: Any) -> tuple[float, float]:
     """The value U(x, y) and the gap of any pair of actions.
 
-    The gap is max over x′, y′ of ⟨∇ₓU, x − x′⟩ − ⟨∇ᵧU, y − y′⟩, with x minimising. It bounds the
-    duality gap of a convex-concave U from above, and equals it if U is bilinear.
+    With x minimising, the gap is max over x′, y′ of ⟨∇ₓU, x − x′⟩ − ⟨∇ᵧU, y − y′⟩, and on a kink
+    the smaller bound that a combination of tangents gives. It is at least the duality gap if U is
+    convex-concave, which this function does not test, and equals it if U is bilinear.
 
     >>> from dmdtorch.games import matrix
     >>> evaluate(matrix([[1, -1], [-1, 1]]), x=[1, 0], y=[0.5, 0.5])
     (0.0, 1.0)
     """
     points = member("x", x, game.x)[None], member("y", y, game.y)[None]
-    value, gap = certificate(central(game), *points)
-    return float(value), float(gap)
+    found, gap = certificate(central(game), *points)
+    return float(found), float(gap)

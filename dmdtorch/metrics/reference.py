@@ -10,7 +10,7 @@ from dmdtorch.errors import NumericalError
 from dmdtorch.geometry import Simplex
 from dmdtorch.graphs.links import column
 from dmdtorch.metrics import linear_program
-from dmdtorch.metrics.gap import central, certificate, linear_gain
+from dmdtorch.metrics.gap import central, certificate
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 
@@ -67,9 +67,7 @@ def _by_extragradient(
         )
 
     def gaps(points: list[Tensor], slopes: list[Tensor]) -> Tensor:
-        return linear_gain(sets[0], points[0], slopes[0]) + linear_gain(
-            sets[1], points[1], slopes[1]
-        )
+        return sets[0].linear_gain(points[0], slopes[0]) + sets[1].linear_gain(points[1], slopes[1])
 
     generator = torch.Generator().manual_seed(0)
     points = [placed.sample(team, _STARTS, generator) for team in (0, 1)]

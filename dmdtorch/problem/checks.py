@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
+from dmdtorch.problem import convexity
 from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.problem.probing import Prober
+from dmdtorch.problem.witness import show
 
 # Single-precision data must pass, so agreement is asked to about six digits only.
 _AGREEMENT = {torch.float64: 1e-6, torch.float32: 1e-4}
 _BUDGET = 4e6
-
-
-def _show(point: Tensor) -> str:
-    entries = [f"{value:.4g}" for value in point.flatten()[:8].tolist()]
-    return f"({', '.join(entries)}{', …' if point.numel() > 8 else ''})"
 
 
 def _largest(values: Tensor) -> float:
@@ -83,61 +81,58 @@ def check_objectives(placed: PlacedGame) -> None:
         worst = excess.argmax()
         raise InputError(
             f"the teams' mean objectives differ, so the game is not zero-sum: at x = "
-            f"{_show(x[worst])}, y = {_show(y[worst])} team 1's is {first[worst]:.12g} and team "
+            f"{show(x[worst])}, y = {show(y[worst])} team 1's is {first[worst]:.12g} and team "
             f"2's is {second[worst]:.12g}. Both must split the same U, in the same sign."
         )
 
 
+def _starts(placed: PlacedGame) -> list[Tensor]:
+    """Where each team starts, on average, as flat points."""
+    pairs = zip(placed.game.starts, placed.sets, strict=True)
+    return [start.to(placed.like).reshape(-1, geometry.size).mean(0) for start, geometry in pairs]
+
+
 def convexity_violation(placed: PlacedGame) -> str | None:
-    """Points at which a team's mean cost lies below one of its tangents, if sampling finds any."""
-    generator = torch.Generator().manual_seed(0)
-    count = _probes(placed, 128)
-    for team, geometry in enumerate(placed.sets):
-        first, second = (placed.sample(team, count, generator) for _ in range(2))
-        rival = placed.sample(1 - team, count, generator)
-        # Half the pairs are close together, to catch a dent that a long chord would bridge.
-        second[::2] = first[::2].lerp(second[::2], 0.05)
-        own, others = torch.cat([first, second]), torch.cat([second, first])
-        pair = (own, torch.cat([rival, rival]))
-        values, slopes = placed.mean(*(pair[::-1] if team else pair), team=team, wrt=[team])
-        rise = geometry.inner(slopes, others - own)
-        below = placed.signs[team] * (values + rise - values.roll(count))
-        excess = below - _AGREEMENT[own.dtype] * _largest(values.abs() + rise.abs())
-        # Summed over both ends of a pair the values cancel, and with them any large constant.
-        both = placed.signs[team] * (rise + rise.roll(count))
-        swing = _largest(geometry.inner(slopes.abs(), (others - own).abs()))
-        excess = excess.fmax(torch.where(below > 0, both - _AGREEMENT[own.dtype] * swing, 0))
-        excess = excess.nan_to_num(0, 0, 0)
-        if placed.ranks.max(excess.max()) > 0:
-            worst = excess.argmax()
-            name, other = "xy"[team], "yx"[team]
-            shape = "convex" if placed.signs[team] > 0 else "concave"
-            return (
-                f"the objective is not {shape} in {name}, or autograd does not see all of it: at "
-                f"{other} = {_show(pair[1][worst])}, its tangent at {name} = {_show(own[worst])} "
-                f"is on the wrong side by {below[worst]:.3g} at {name} = {_show(others[worst])}"
-            )
-    return None
+    """Points at which a team's mean cost lies below one of its tangents, if a search finds any."""
+    prober, points = Prober(placed), _starts(placed)
+    first, second = prober.teams
+    return prober.run(
+        lambda: (
+            convexity.violation_anywhere(first, points)
+            or convexity.violation_anywhere(second, points)
+        )
+    )
+
+
+def no_certificate(violation: str) -> str:
+    return f"{violation}. The gap measures stationarity and is no certificate."
 
 
 class Findings(NamedTuple):
-    """Whether the gap is a certificate, and what the user should be told before the run."""
+    """How convexity is known, and what the user should be told before the run.
 
-    convex: bool
+    Attributes:
+        convexity: "construction", "declared", "tested", or "violated" if the gap certifies nothing.
+    """
+
+    convexity: str
     notices: list[str]
 
 
 def examine(placed: PlacedGame) -> Findings:
-    """Run all the checks."""
-    placed = placed.precise
-    check_objectives(placed)
-    notices = []
+    """Run the checks that the game's author has not made needless."""
+    game, notices = placed.game, []
+    if not (game.convex_by_construction and placed.shares_split):
+        check_objectives(placed.precise)
     if placed.slow:
         notices.append(f"the objective runs one agent at a time, which is slow: {placed.slow}.")
-    violation = convexity_violation(placed) if placed.game.convex is None else None
-    if violation:
-        notices.append(f"{violation}. The gap measures stationarity and is no certificate.")
-    return Findings(not violation and placed.game.convex is not False, notices)
+    if game.convex_by_construction:
+        return Findings("construction", notices)
+    if game.convex is not None:
+        return Findings("declared" if game.convex else "violated", notices)
+    if violation := convexity_violation(placed.precise):
+        return Findings("violated", [*notices, no_certificate(violation)])
+    return Findings("tested", notices)
 
 
 def first_non_finite(k: int, placed: PlacedGame, **quantities: Sequence[Tensor]) -> str | None:

@@ -1,8 +1,10 @@
 """Measures a run between blocks, and keeps its best answer."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,11 +16,13 @@ from dmdtorch.metrics.records import Answer, Measurement
 from dmdtorch.metrics.reference import Equilibrium, equilibrium
 from dmdtorch.problem import checks
 from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.run.referee import Referee
 from dmdtorch.run.settings import Settings
 
 KINDS = ("last", "average")
 _LOGGED_AGENTS = 16
 _LOGGED_COORDINATES = 64
+_ROUGH = 3.0
 
 
 def next_measurement(k: int, every: int | None) -> int:
@@ -53,6 +57,9 @@ class Observer:
     """Turns estimates into rows of metrics.
 
     Attributes:
+        label: what the logs call the gap, "gap" or "stationarity". It is fixed at set-up.
+        convexity: how U is known to be convex-concave: "construction", "declared" or "tested". It
+            is "violated" if U is not, which may come to light as late as the closing measurement.
         history: the rows so far.
         average_regret: by team, the last measured, and whether it is exact.
         best: the answer with the least gap so far.
@@ -65,20 +72,43 @@ class Observer:
     latest: Answer
 
     def __init__(self, placed: PlacedGame, settings: Settings) -> None:
-        convex, notices = checks.examine(placed)
-        for notice in notices if placed.ranks.rank == 0 else ():
-            warnings.warn(notice, DmdWarning, stacklevel=3)
-        self.label = "gap" if convex else "stationarity"
-        bounded = all(geometry.bounded for geometry in placed.sets)
-        self.gap_kind = ("certificate" if bounded else "local") if convex else "stationarity"
-        self.convexity = ("declared" if placed.game.convex else "tested") if convex else "violated"
-        self.shortfall: str | None = None
-        self.reference = reference_for(placed) if settings.reference and convex else None
+        self._certifier = gap.Certifier(placed.precise)
+        self.convexity, notices = checks.examine(placed)
+        for notice in notices:
+            self._warn(notice)
+        self.label = "gap" if self._convex else "stationarity"
+        self.reference = reference_for(placed) if settings.reference and self._convex else None
         self._regret_growth = settings.regret_growth
+        self._referee = Referee(settings.tol, settings.dtype)
         self.history: list[Measurement] = []
         self.average_regret: dict[int, tuple[Tensor, bool]] = {}
         self.worst_agent = self.listed_gap = 0.0
         self.exact_regret_round = 0
+
+    @property
+    def _convex(self) -> bool:
+        return self.convexity != "violated"
+
+    @property
+    def gap_kind(self) -> str:
+        """ "certificate", "local" if a set is unbounded, or "stationarity"."""
+        bounded = all(geometry.bounded for geometry in self._certifier.placed.sets)
+        return ("certificate" if bounded else "local") if self._convex else "stationarity"
+
+    @property
+    def shortfall(self) -> str | None:
+        """Why `tol` is not met, if there is more to say than that the rounds ran out."""
+        doubt = self._referee.doubt
+        return doubt.reason if doubt else None
+
+    def _warn(self, notice: str) -> None:
+        if self._certifier.placed.ranks.rank == 0:
+            warnings.warn(notice, DmdWarning, stacklevel=4)
+
+    def _void(self, violation: str | None) -> None:
+        if violation and self._convex:
+            self.convexity, self.average_regret = "violated", {}
+            self._warn(checks.no_certificate(violation))
 
     def measure(
         self,
@@ -88,25 +118,34 @@ class Observer:
         *,
         final: bool = False,
     ) -> Measurement:
-        """`estimates[team]` holds the agents' last estimates and their averages."""
+        """`estimates[team]` holds the agents' last estimates and their averages.
+
+        The `final` measurement also tests the claim that the run is about to make.
+        """
         like, placed = placed.like, placed.precise
+        if self._certifier.placed is not placed:
+            self._certifier = gap.Certifier(placed)
         small = all(regret.is_small(placed, team) for team in (0, 1))
         pairs = max(placed.agents) if small else 0
         points = [self._points(placed, team, estimates[team], pairs) for team in (0, 1)]
         points = [gap.feasible(*pair, like) for pair in zip(placed.sets, points, strict=True)]
-        values, gaps = gap.listed_gap(placed, *points)
-        if not (values[:2].isfinite().all() and gaps[:2].isfinite().all()):
+        found = self._certifier.measure(*points)
+        values, gaps, plain = found.values, found.gaps, min(found.gaps[:2])
+        if not all(map(math.isfinite, values[:2] + gaps[:2])):
             raise _failure(placed, k, *points)
-        full = [float(gaps[i]) + placed.game.unlisted_gain(points[1][i]) for i in (0, 1)]
-        scalars = {f"value/{kind}": float(values[i]) for i, kind in enumerate(KINDS)}
+        if self._should_tighten(k, found, final):
+            for i in (1, 0):
+                gaps[i] = self._tightened(points[0][i], points[1][i], gaps[i], final)
+        full = [gaps[i] + placed.game.unlisted_gain(points[1][i]) for i in (0, 1)]
+        scalars = {f"value/{kind}": values[i] for i, kind in enumerate(KINDS)}
         scalars |= {f"{self.label}/{kind}": full[i] for i, kind in enumerate(KINDS)}
         if small:
-            last, averages = gaps[2:].view(2, pairs)
-            self.worst_agent = float(last.max())
+            self.worst_agent = max(gaps[2 : 2 + pairs])
             scalars[f"{self.label}/worst_agent_last"] = self.worst_agent
-            scalars[f"{self.label}/mean_agent_average"] = float(averages.mean())
+            scalars[f"{self.label}/mean_agent_average"] = sum(gaps[2 + pairs :]) / pairs
+        means = [team_points[0] for team_points in points]
         for team in (0, 1):
-            targets = {"consensus": points[team][0]}
+            targets = {"consensus": means[team]}
             if self.reference and self.reference.unique[team]:
                 targets["distance"] = (self.reference.x, self.reference.y)[team]
             for name, target in targets.items():
@@ -115,11 +154,50 @@ class Observer:
 
         better = int(full[1] < full[0])
         x, y = (team_points[better].to(like, copy=True) for team_points in points)
-        self.latest = Answer(x, y, float(values[better]), full[better], KINDS[better], k)
-        self.listed_gap = float(gaps[better])
+        self.latest = Answer(x, y, values[better], full[better], KINDS[better], k)
+        self.listed_gap = gaps[better]
         if not self.history or full[better] <= self.best.gap:
             self.best = self.latest
-        return Measurement(k, scalars, _coarse(points[0][0]), _coarse(points[1][0]))
+        if final:
+            self._close()
+        self._referee.review(
+            self._certifier, k, plain, self.best, means, self.history, self._convex, final
+        )
+        return Measurement(k, scalars, *map(_coarse, means))
+
+    def _should_tighten(self, k: int, found: gap.Gaps, final: bool) -> bool:
+        certifier = self._certifier
+        # One tangent of a bilinear U is exact.
+        if not self._convex or (certifier.constructed and all(certifier.placed.linear)):
+            return False
+        due = self._referee.should_tighten(k, found, final=final, constructed=certifier.constructed)
+        return certifier.agreed(due)
+
+    def _tightened(self, x: Tensor, y: Tensor, plain: float, final: bool) -> float:
+        """While the run goes on, a rough figure does for a gap that is above `tol`."""
+        ratio = gap.TIGHT if final else _ROUGH
+        found = self._certifier.tighten(x, y, enough=self._referee.tol or 0, ratio=ratio)
+        self._void(found and found.violation)
+        return min(plain, found.upper) if found and self._convex else plain
+
+    def _widened(self, answer: Answer) -> list[Tensor]:
+        placed = self._certifier.placed
+        pairs = zip(placed.sets, (answer.x, answer.y), strict=True)
+        return [gap.feasible(geometry, point.to(placed.like), point) for geometry, point in pairs]
+
+    def _close(self) -> None:
+        """Test the answer's tangents, and give an earlier answer the care that the last one got."""
+        certifier, tol = self._certifier, self._referee.tol
+        if certifier.constructed or not self._convex:
+            return
+        answer = self.latest if tol is None else self.best
+        x, y = self._widened(answer)
+        self._void(certifier.violation(x, y, thorough=self.convexity == "tested"))
+        earlier = tol is not None and answer is not self.latest and answer.gap > tol
+        if self._convex and certifier.agreed(earlier):
+            unlisted = certifier.placed.game.unlisted_gain(y)
+            tight = self._tightened(x, y, answer.gap - unlisted, final=True)
+            self.best = replace(answer, gap=tight + unlisted)
 
     def measure_regret(
         self, trackers: Sequence[regret.Regret], k: int, *, final: bool
@@ -130,6 +208,8 @@ class Observer:
             self.exact_regret_round = k
         for tracker in trackers:
             tracker.settle()
+            if not self._convex:
+                continue
             team, found, exact = tracker.team, tracker.bound(), tracker.linear
             if not tracker.linear:
                 scalars |= _regret_scalars("average_regret_bound", team, found)
@@ -149,21 +229,22 @@ class Observer:
 
     def converged(self, tol: float) -> bool:
         """Whether the best answer meets `tol`, and is not merely on its way to infinity."""
-        return self.best.gap <= tol
+        return self.best.gap <= tol and not self._referee.doubt
 
     def meets(self, tol: float, every_agent: bool) -> bool:
-        """Whether a run may stop.
+        """Whether a run may stop, because it has converged or because it never will.
 
         With `every_agent` it goes on until each agent meets `tol` alone, but for at most four
         times as long as the team's mean took.
         """
-        if self.best.gap > tol:
-            return False
+        doubt, progress = self._referee.doubt, self._referee.progress
+        if doubt or self.best.gap > tol:
+            return bool(doubt and doubt.certain)
         if not every_agent or max(self.latest.gap, self.worst_agent) <= tol:
             return True
-        gaps = [f"{self.label}/{kind}" for kind in KINDS]
-        met = (row.round for row in self.history if min(row.scalars[g] for g in gaps) <= tol)
-        return self.history[-1].round >= 4 * next(met, 0)
+        # Where only many tangents met it, the agents' single ones never will.
+        met = progress.first_met(tol)
+        return met is None or self.history[-1].round >= 4 * met
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -172,13 +253,40 @@ class Observer:
             "latest": _stored(self.latest),
             "worst_agent": self.worst_agent,
             "exact_regret_round": self.exact_regret_round,
+            "voided": self.label == "gap" and not self._convex,
+            "referee": self._referee.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
-        self.history = [Measurement(**row) for row in state["history"]]
+        self.history = [self._relabelled(Measurement(**row)) for row in state["history"]]
         self.best, self.latest = (_restored(state[name], like) for name in ("best", "latest"))
         self.worst_agent = state["worst_agent"]
         self.exact_regret_round = state["exact_regret_round"]
+        if "referee" in state:
+            self._referee.load_state_dict(state["referee"])
+            if state["voided"]:
+                self.convexity = "violated"
+            return
+        # Format 1 took every gradient on trust, and so may hold a gap that is too small.
+        if not self._certifier.constructed:
+            self.best, self.latest = map(self._checked, (self.best, self.latest))
+        for row in self.history:
+            least = max(self.best.gap, min(row.scalars[f"{self.label}/{kind}"] for kind in KINDS))
+            least = min([least, *self._referee.progress.best[-1:]])
+            self._referee.progress.note(row.round, least, least, None)
+
+    def _relabelled(self, row: Measurement) -> Measurement:
+        """The row under today's label, in case the checks now judge the game another way."""
+        former = "stationarity/" if self.label == "gap" else "gap/"
+        scalars = {
+            f"{self.label}/{name.removeprefix(former)}" if name.startswith(former) else name: value
+            for name, value in row.scalars.items()
+        }
+        return replace(row, scalars=scalars)
+
+    def _checked(self, answer: Answer) -> Answer:
+        found = self._certifier.measure(*(point[None] for point in self._widened(answer)))
+        return replace(answer, gap=answer.gap + max(0, found.gaps[0] - found.unchecked[0]))
 
     @staticmethod
     def _points(placed: PlacedGame, team: int, estimates: Sequence[Tensor], pairs: int) -> Tensor:

@@ -1,0 +1,183 @@
+"""The search for proof that a team's cost is not convex.
+
+Random chords alone miss one concave direction among many, and a dent that is small beside the
+set. So this looks along the axes of curvature too, and at all distances. Whatever it finds is
+only a suspect until `witness` has confirmed it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dmdtorch.problem import curvature, witness
+from dmdtorch.problem.probing import TeamCost
+from dmdtorch.problem.witness import dot
+
+_MOST_BASES, _SUSPECTS, _CHORDS, _ZOOMS = 24, 6, 12, 4
+# Tangents are taken this share of a long move inside the set. A guard such as clamp_min(1e-8)
+# bends the cost the wrong way only closer to the boundary than that.
+_MARGIN = 1e-3
+# An unbounded set is searched to this many long moves from the point.
+_FARTHEST = 1e3
+
+
+def _span(cost: TeamCost, point: Tensor) -> float:
+    """The width of the set, in long moves from `point`."""
+    widest = float((cost.extent / cost.reach(point)).max())
+    return widest if cost.geometry.bounded else max(widest, _FARTHEST)
+
+
+def _scattered(cost: TeamCost, anchor: Tensor, count: int) -> Tensor:
+    """Points inside the set: one beside `anchor`, then in turn anywhere and at any distance."""
+    points = cost.sample(count)
+    near = len(points[2::2])
+    distances = torch.logspace(-2, math.log10(_span(cost, anchor)), near).to(anchor)
+    points[2::2] = cost.project(anchor + distances[:, None] * cost.reach(anchor) * cost.noise(near))
+    points[0] = anchor
+    return points + 0.01 * cost.inward(points)
+
+
+def _rivals(rival: TeamCost, anchor: Tensor, count: int) -> Tensor:
+    """Like `_scattered`, but with some next to corners, where one term of a mixture rules."""
+    points = _scattered(rival, anchor, count)
+    corners = rival.geometry.linear_minimizer(rival.shaped(rival.noise(len(points[3::3]))))
+    points[3::3] = corners.reshape(-1, rival.size).lerp(points[3::3], _MARGIN)
+    return points
+
+
+def _distances(cost: TeamCost, point: Tensor, shortest: float, count: int) -> Tensor:
+    ladder = torch.logspace(math.log10(shortest), math.log10(2 * _span(cost, point)), count)
+    return torch.cat([-ladder.flip(0), ladder]).to(point)
+
+
+def _lines(cost: TeamCost, bases: Tensor, directions: Tensor, distances: Tensor) -> Tensor:
+    """`[lines, distances, size]`: points of the set along each direction, in long moves."""
+    longest = (directions.abs() / cost.reach(bases)).amax(-1, keepdim=True).clamp_min(1e-300)
+    return cost.project(bases[:, None] + distances[:, None] * (directions / longest)[:, None])
+
+
+def _suspects(cost: TeamCost, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The lines with the highest positive scores, and where in its row each has that score."""
+    best, where = scores.nan_to_num(0, 0, 0).max(1)
+    top = best.topk(min(len(best), _SUSPECTS if cost.prober.budget > 256 else 1)).indices
+    top = top[best[top] > 0]
+    return top, where[top]
+
+
+def _falling(cost: TeamCost, points: Tensor, slopes: Tensor, rivals: Tensor) -> str | None:
+    """Look for two points of one line between which the slope falls."""
+    offsets = points - points[:, points.shape[1] // 2, None]
+
+    def around(products: Tensor, sign: int) -> Tensor:
+        own = products.diagonal(dim1=1, dim2=2)
+        return products + products.mT + sign * (own[:, None] + own[..., None])
+
+    falls, swings = around(slopes @ offsets.mT, -1), around(slopes.abs() @ offsets.abs().mT, 1)
+    lines, where = _suspects(cost, (falls / swings - 1e-12).flatten(1))
+    if not len(lines):
+        return None
+    ends = torch.stack([points[lines, end] for end in torch.unravel_index(where, falls.shape[1:])])
+    return witness.falling_slope(cost, ends, rivals[lines])
+
+
+def _zoom(cost: TeamCost, ends: Tensor, rivals: Tensor) -> str | None:
+    """Close in on the part of each chord where the slope rises least, as at a concave kink."""
+    shares = torch.linspace(0, 1, 17).to(ends)[:, None]
+    rows, levels = torch.arange(len(rivals)), []
+    for _ in range(_ZOOMS):
+        points = ends[0, :, None].lerp(ends[1, :, None], shares)
+        slopes = cost(points, rivals[:, None])[1]
+        levels.append((points, slopes))
+        rises = dot(slopes.diff(dim=1), points.diff(dim=1))
+        padded = torch.cat([rises[:, 1:2], rises, rises[:, -2:-1]], 1)
+        dips = rises - padded[:, 2:].minimum(padded[:, :-2])
+        least = dips.nan_to_num(torch.inf).argmin(1)
+        ends = torch.stack([points[rows, least], points[rows, least + 1]])
+    points, slopes = (torch.cat(parts) for parts in zip(*levels, strict=True))
+    return _falling(cost, points, slopes, rivals.repeat(_ZOOMS, 1))
+
+
+def check_tangent(
+    cost: TeamCost, point: Tensor, rival: Tensor, slope: Tensor, error: float = 0.0
+) -> str | None:
+    """Compare a tangent with the cost's values, from 1e-9 of a long move to across the set.
+
+    The tangent has this slope, and lies `error` below the cost at `point`.
+    """
+    budget = cost.prober.budget
+    distances = _distances(cost, point, 1e-9, 11 if budget > 256 else 4)
+    count = max(1, min(budget // 4 // len(distances), cost.size + 4))
+    directions = torch.cat([(cost.reach(point) ** 2 * slope)[None], cost.noise(count - 1)])
+    directions[1:] *= cost.reach(point)
+    directions[4:] *= _some_axes(cost, len(directions[4:]))
+    points = _lines(cost, point.expand_as(directions), directions, distances)
+    values = cost(torch.cat([point[None], points.flatten(0, 1)]), rival)[0]
+    rises, offsets = (values[1:] - values[0]).view(points.shape[:2]), points - point
+    # Functions such as softplus are pieced together, with steps far below their general size.
+    general = rises[:, distances.abs() > 0.01].abs().nan_to_num(torch.inf).median()
+    swings = offsets.abs() @ slope.abs() + rises.abs() + general
+    excess = offsets @ slope - error - rises - 1e-6 * swings - 1e-13 * values[0].abs()
+    lines, where = _suspects(cost, excess)
+    if not len(lines):
+        return None
+    ends = torch.stack([point.expand(len(lines), -1), points[lines, where]])
+    return witness.failing_tangent(cost, ends, rival.expand(len(lines), -1), excess[lines, where])
+
+
+def _some_axes(cost: TeamCost, count: int) -> Tensor:
+    """Unit vectors of `count` coordinates at most, drawn without replacement."""
+    chosen = torch.randperm(cost.size, generator=cost.generator)[:count]
+    return torch.nn.functional.one_hot(chosen, cost.size).to(cost.like)
+
+
+def _search(cost: TeamCost, bases: Tensor, rivals: Tensor) -> str | None:
+    budget, anchor = cost.prober.budget, bases[0]
+    slopes = cost(bases, rivals)[1]
+    axes = curvature.axes(cost, bases, rivals, slopes)
+    distances = _distances(cost, anchor, 1e-3, 8 if budget > 256 else 3)
+    points = _lines(cost, bases, axes[:, 0], distances)
+    if found := _along(cost, points, bases, rivals):
+        return found
+
+    # A second well is not seen from the first, but tends to lie along an axis of either kind.
+    distances = _distances(cost, anchor, 1e-2, 8 + 2 * int(math.log2(2 * _span(cost, anchor))))
+    if count := budget // 2 // len(distances):
+        directions = torch.cat([_some_axes(cost, count), axes[0, -1:], axes[0, : count // 2]])
+        same = anchor.expand_as(directions)
+        points = _lines(cost, same, directions, distances)
+        if found := _along(cost, points, same, rivals[:1].expand(len(same), -1)):
+            return found
+    if count := min(_CHORDS, budget // 4 // (17 * _ZOOMS)):
+        rows = torch.arange(count) % len(bases)
+        return _zoom(cost, torch.stack([bases[rows], cost.sample(count)]), rivals[rows])
+    return None
+
+
+def _along(cost: TeamCost, points: Tensor, bases: Tensor, rivals: Tensor) -> str | None:
+    points = points.lerp((bases + cost.inward(bases))[:, None], _MARGIN)
+    return _falling(cost, points, cost(points, rivals[:, None])[1], rivals)
+
+
+def _bases(cost: TeamCost) -> int:
+    products = curvature.products_needed(cost)
+    return max(2, min(_MOST_BASES, cost.prober.budget // 4 // products))
+
+
+def violation_near(cost: TeamCost, point: Tensor, rival: Tensor) -> str | None:
+    """Search around a point, at all distances, with the rival fixed."""
+    count = _bases(cost)
+    return _search(cost, _scattered(cost, point, count), rival.expand(count, -1))
+
+
+def violation_anywhere(cost: TeamCost, starts: list[Tensor]) -> str | None:
+    """Search from the teams' starts outwards, against many rivals."""
+    count, other = _bases(cost), 1 - cost.team
+    bases = _scattered(cost, starts[cost.team], count)
+    rivals = _rivals(cost.prober.teams[other], starts[other], count)
+    if found := _search(cost, bases, rivals):
+        return found
+    # Slopes can be in perfect order and still not be the cost's, as behind a detach().
+    point = bases[0] + cost.inward(bases[0])
+    rival = rivals[0] + cost.prober.teams[other].inward(rivals[0])
+    return check_tangent(cost, point, rival, cost(point, rival)[1])

@@ -1,0 +1,145 @@
+"""Each team's mean cost at points of the observer's choosing, on one process or over ranks.
+
+The searches that use this branch on what they find. Only rank 0 runs them, and the other ranks
+evaluate their agents' share on request, so that no difference in rounding can part the ranks.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from dmdtorch.problem.placed import PlacedGame
+
+T = TypeVar("T")
+
+# One search may touch this many numbers, and keep this many in its points.
+_WORK, _MEMORY = 2e8, 4e6
+_FEWEST_POINTS, _MOST_POINTS = 16, 4096
+# `mean_work` counts numbers, and a Python call for each agent and point takes far longer.
+_OPAQUE_FACTOR = 50
+
+
+class Prober:
+    """Evaluates U anywhere in the sets, with NaN where the objective fails.
+
+    Attributes:
+        teams: each team's cost.
+        budget: how many points one search can afford.
+    """
+
+    def __init__(self, placed: PlacedGame) -> None:
+        self.placed = placed
+        self.teams = (TeamCost(self, 0), TeamCost(self, 1))
+        work = placed.mean_work(0) * (_OPAQUE_FACTOR if placed.opaque else 1)
+        points = min(_WORK / work, _MEMORY / sum(geometry.size for geometry in placed.sets))
+        self.budget = int(min(_MOST_POINTS, max(_FEWEST_POINTS, points)))
+
+    def run(self, search: Callable[[], T]) -> T:
+        """Every rank calls this and gets the search's result. `mean` works only inside it."""
+        ranks = self.placed.ranks
+        for cost in self.teams:
+            cost.generator.manual_seed(cost.team)
+        if ranks.size == 1:
+            return search()
+        if ranks.rank == 0:
+            found = search()
+            ranks.lead(lambda: None)
+        else:
+            while (request := ranks.lead(lambda: None)) is not None:
+                self._serve(*request)
+        return ranks.lead(lambda: found)
+
+    def mean(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor]:
+        """The mean objective and its gradients as `PlacedGame.mean` gives them, all flat."""
+        if self.placed.ranks.size > 1:
+            self.placed.ranks.lead(lambda: (x.cpu().contiguous(), y.cpu().contiguous(), wrt))
+        return self._serve(x, y, wrt)
+
+    def _serve(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor]:
+        placed = self.placed
+        sizes = [1, *(placed.sets[side].size for side in wrt)]
+        pieces = []
+        for pair in zip(x.split(placed.chunk(0)), y.split(placed.chunk(0)), strict=True):
+            count = len(pair[0])
+            a, b = (
+                points.to(placed.like).reshape(count, *geometry.shape)
+                for points, geometry in zip(pair, placed.sets, strict=True)
+            )
+            try:
+                parts = placed.mean_share(0, a, b, wrt)
+                pieces.append(torch.cat([part.reshape(count, -1) for part in parts], 1))
+            except Exception:
+                # The agents may never come here, and a check must not fail a run that works.
+                pieces.append(placed.like.new_full((count, sum(sizes)), torch.nan))
+        values, *slopes = placed.ranks.sum(torch.cat(pieces)).split(sizes, 1)
+        return [values[:, 0], *slopes]
+
+
+class TeamCost:
+    """One team's cost, U or −U without the penalty, and its set. Points are flat, `[..., size]`."""
+
+    def __init__(self, prober: Prober, team: int) -> None:
+        self.prober, self.team = prober, team
+        self.geometry, self.sign = prober.placed.sets[team], prober.placed.signs[team]
+        self.size, self.like = self.geometry.size, prober.placed.like
+        self.generator = torch.Generator()
+
+    def __call__(self, points: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor]:
+        """The cost and its gradient at `points`; `rivals` broadcasts over their leading axes."""
+        batch = points.shape[:-1]
+        own, other = (p.expand(*batch, -1).reshape(-1, p.shape[-1]) for p in (points, rivals))
+        x, y = (other, own) if self.team else (own, other)
+        values, slopes = self.prober.mean(x, y, [self.team])
+        return self.sign * values.reshape(batch), self.sign * slopes.reshape(points.shape)
+
+    def shaped(self, points: Tensor) -> Tensor:
+        return points.reshape(*points.shape[:-1], *self.geometry.shape)
+
+    def project(self, points: Tensor) -> Tensor:
+        return self.geometry.project(self.shaped(points)).reshape(points.shape)
+
+    def penalty(self, points: Tensor) -> Tensor:
+        return self.geometry.penalty(self.shaped(points))
+
+    def gain(self, points: Tensor, slopes: Tensor) -> Tensor:
+        return self.geometry.linear_gain(*map(self.shaped, torch.broadcast_tensors(points, slopes)))
+
+    def sample(self, count: int) -> Tensor:
+        return self.geometry.sample(count, self.generator).to(self.like).reshape(count, -1)
+
+    def noise(self, *batch: int) -> Tensor:
+        """Random signs times sizes from ½ to 1, so that no coordinate is left out by chance."""
+        draws = torch.rand(*batch, self.size, generator=self.generator, dtype=torch.float64) - 0.5
+        return (draws + 0.5 * draws.sign()).to(self.like)
+
+    @functools.cached_property
+    def extent(self) -> Tensor:
+        return self.geometry.extent().to(self.like).flatten()
+
+    def reach(self, points: Tensor) -> Tensor:
+        """What counts as a long move in each coordinate. A loose bound does not change it."""
+        sizes = points.abs().clamp_min(1)
+        if self.geometry.bounded:
+            return sizes.minimum(self.extent)
+        # Of an unbounded coordinate the extent is at least 1, and says nothing.
+        return torch.where(self.extent < 1, self.extent, sizes)
+
+    @functools.cached_property
+    def _interior(self) -> Tensor:
+        samples = self.geometry.sample(4, torch.Generator().manual_seed(self.team))
+        return samples.mean(0).to(self.like).flatten()
+
+    def inward(self, points: Tensor) -> Tensor:
+        """A random move within reach of each point, every part of which ends inside the set.
+
+        Such points are generic: almost surely no relu, abs or max of the objective ties there.
+        """
+        reach = self.reach(points)
+        push = reach * self.noise(*points.shape[:-1])
+        ahead, behind = self.project(torch.stack([points + push, points - push])) - points
+        home = self._interior - points
+        far = (home.abs() / reach).amax(-1, keepdim=True).clamp_min(1)
+        return 0.6 * ahead + 0.1 * behind + 0.1 * home / far
