@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from dmdtorch import control
 from dmdtorch.errors import DmdError, first_line
 
 T = TypeVar("T")
@@ -71,10 +72,13 @@ class Ranks:
         return self._reduce(tensor, "MAX")
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
-        if self.size > 1:
-            tensor = tensor.clone(memory_format=torch.contiguous_format)
-            _contact(dist.all_reduce, tensor, getattr(dist.ReduceOp, operation))
-        return tensor
+        if self.size == 1:
+            return tensor
+
+        def exchange(given: Sequence[Tensor], blanks: Sequence[Tensor]) -> None:
+            _contact(dist.all_reduce, blanks[0].copy_(given[0]), getattr(dist.ReduceOp, operation))
+
+        return control.outside(exchange, [tensor.detach()], [tensor.new_empty(tensor.shape)])[0]
 
     def share(self, value: T) -> list[T]:
         """Every rank's small `value`, on every rank."""
@@ -141,14 +145,24 @@ class Ranks:
                 outgoing.setdefault(peer, []).append(rows.index_select(0, index).flatten())
             for peer, number in halo.receive.items():
                 sizes.setdefault(peer, []).append(number * rows.shape[1:].numel())
-        incoming = {peer: wanted[0][1].new_empty(sum(parts)) for peer, parts in sizes.items()}
-        self._transfer({peer: torch.cat(parts) for peer, parts in outgoing.items()}, incoming)
-        pieces = {peer: iter(incoming[peer].split(parts)) for peer, parts in sizes.items()}
+
+        def exchange(given: Sequence[Tensor], blanks: Sequence[Tensor]) -> None:
+            self._transfer(
+                dict(zip(heard_by, given, strict=True)), dict(zip(sizes, blanks, strict=True))
+            )
+
+        heard_by = list(outgoing)
+        incoming = control.outside(
+            exchange,
+            [torch.cat(parts) for parts in outgoing.values()],
+            [wanted[0][1].new_empty(sum(parts)) for parts in sizes.values()],
+        )
+        pieces = {p: iter(whole.split(sizes[p])) for p, whole in zip(sizes, incoming, strict=True)}
         extended = []
         for halo, rows in wanted:
             assert halo is not None
             extra = [next(pieces[p]).view(n, *rows.shape[1:]) for p, n in halo.receive.items()]
-            extended.append(torch.cat([rows, *extra]) if extra else rows)
+            extended.append(torch.cat([rows, torch.cat(extra)]) if extra else rows)
         return extended
 
     def _transfer(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:

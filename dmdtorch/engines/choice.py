@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dmdtorch.engines.compiled import Compiled
+from dmdtorch.engines.compiled import Compiled, obstacle
 from dmdtorch.engines.eager import Eager
 from dmdtorch.engines.native import CompileError
 from dmdtorch.engines.round import Round
@@ -33,7 +33,7 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
     if engine == "compiled":
         return 0
     many_functions = placed.slow and sum(placed.agents) > 64
-    if engine != "auto" or placed.opaque or many_functions or placed.like.device.type != "cpu":
+    if engine == "eager" or many_functions or obstacle(play):
         return math.inf
     # Tracing and checking the trace each take an eager round too.
     break_even = 4 + math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))
@@ -56,7 +56,7 @@ class Engine:
         if k < self._switch:
             return self.eager
         if self._compiled is None:
-            self._compiled = Compiled(self.eager.play, self.eager.regrets)
+            self._compiled = Compiled(self.eager)
         return self._compiled
 
     def block_end(self, k: int) -> int:
@@ -78,10 +78,11 @@ class Engine:
                 raise CompileError(
                     f"engine=compiled cannot run this: {error}. Use engine=eager."
                 ) from error
-            warnings.warn(
-                f"falling back to the eager engine, which is slower: {error}.",
-                DmdWarning,
-                stacklevel=2,
-            )
-            self._switch = math.inf
+            if self.eager.play.placed.ranks.rank == 0:
+                warnings.warn(
+                    f"falling back to the eager engine, which is slower: {error}.",
+                    DmdWarning,
+                    stacklevel=2,
+                )
+            self._switch, self._compiled = math.inf, None
             return work()

@@ -6,6 +6,6 @@ This one knows the common operators and calls back into PyTorch for the rest.
 """
 
 from dmdtorch.engines.native.loop import Loop
-from dmdtorch.engines.native.trace import CompileError
+from dmdtorch.engines.native.program import CompileError
 
 __all__ = ["CompileError", "Loop"]

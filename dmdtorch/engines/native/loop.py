@@ -1,27 +1,65 @@
 """A compiled scan: many calls of a pure step function in one call of C++."""
 
 import ctypes
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dmdtorch.engines.native import source, toolchain
-from dmdtorch.engines.native.lower import lower
-from dmdtorch.engines.native.simplify import simplified
-from dmdtorch.engines.native.trace import CompileError, trace
+from dmdtorch.engines.native import toolchain
+from dmdtorch.engines.native.constants import Recipe
+from dmdtorch.engines.native.description import describe
+from dmdtorch.engines.native.lower import Callback
+from dmdtorch.engines.native.plan import Plan, Recent
+from dmdtorch.engines.native.program import CompileError, Constant, Shape, leaves, mapped
+from dmdtorch.engines.native.trace import trace
+from dmdtorch.engines.native.values import Buffer
+from dmdtorch.errors import DmdError, first_line
+
+Step = Callable[..., Sequence[Tensor]]
 
 _CALL_BACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)
+_HUGE = 2**22
+_PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.bmm.default)
+
+_PLANS: Recent[Plan] = Recent(64)
+_RECIPES: Recent[tuple[Plan, Recipe]] = Recent(64)
 
 
-def _pointers(tensors: Sequence[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
-    return (ctypes.c_void_p * len(tensors))(*(tensor.data_ptr() for tensor in tensors))
+def _memory(size: int) -> np.ndarray:
+    """Zeroed bytes that start on a cache line. NumPy asks for huge pages, and torch does not."""
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size]
+
+
+def _tensor_in(memory: np.ndarray, shape: Shape, dtype: torch.dtype, offset: int = 0) -> Tensor:
+    if 0 in shape:
+        return torch.empty(shape, dtype=dtype)
+    return torch.frombuffer(memory, dtype=dtype, count=math.prod(shape), offset=offset).view(shape)
+
+
+def _empty(shape: Shape, dtype: torch.dtype) -> Tensor:
+    size = math.prod(shape) * dtype.itemsize
+    if size < _HUGE:
+        return torch.empty(shape, dtype=dtype)
+    return _tensor_in(_memory(size), shape, dtype)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if not isinstance(first, Tensor) or first.layout != torch.strided or first is second:
+        return True
+    return bool(((first == second) | (first.isnan() & second.isnan())).all())
 
 
 class Loop:
     """Compiles `step(*carried, *scanned) -> (*carried, *recorded)` for the examples' shapes.
 
-    Tensors that `step` closes over are read in place.
+    Tensors that `step` closes over are read in place. A step that traces to a program seen before
+    reuses its library. Even tracing is skipped if `reads`, which must hold all that `step` reads,
+    has the description of an earlier one.
 
     >>> loop = Loop(lambda total, k: (total + k, total), [torch.tensor(0)], [torch.tensor(0)])
     >>> loop([torch.tensor(0)], [torch.arange(5)], record=True)
@@ -29,49 +67,93 @@ class Loop:
     """
 
     def __init__(
-        self,
-        step: Callable[..., Sequence[Tensor]],
-        carried: Sequence[Tensor],
-        scanned: Sequence[Tensor],
+        self, step: Step, carried: Sequence[Tensor], scanned: Sequence[Tensor], reads: Any = None
     ) -> None:
-        toolchain.compiler()
-        if any(tensor.device.type != "cpu" for tensor in carried):
+        if not all(tensor.is_cpu for tensor in carried):
             raise CompileError("it runs on the CPU only")
-        traced = simplified(trace(step, [*carried, *scanned]))
-        self._kinds = [(tuple(out.shape), out.dtype) for out in traced.outputs]
-        self._scanned = [(tuple(t.shape), t.dtype) for t in scanned]
-        count = self._count = len(carried)
-        if self._kinds[:count] != [(tuple(t.shape), t.dtype) for t in carried]:
-            raise CompileError("a round changes the shape or dtype of its state")
-        first_record = 2 * count + len(scanned)
-        slots = first_record + len(traced.outputs) - count
-        builder = lower(
-            traced,
-            [*range(count), *range(2 * count, first_record)],
-            [*range(count, 2 * count), *range(first_record, slots)],
-        )
-        self._callbacks = builder.callbacks
-        self.source, self._tensors = source.write(builder, slots)
-        self._run = toolchain.build(self.source).run
-        self._sets: list[list[Tensor]] = []
-        self._failure: BaseException | None = None
-
-    def _call_back(self, number: int) -> int:
         try:
-            self._callbacks[number]()
-        except BaseException as error:  # An exception cannot cross the C++ frames.
-            self._failure = error
-            return 1
-        return 0
+            self.plan, self._constants = self._planned(step, [*carried, *scanned], carried, reads)
+            self._bind()
+        except DmdError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {first_line(error)}"
+            raise CompileError(f"it could not be traced or translated ({cause})") from error
 
-    def _spare(self, carried: Sequence[Tensor]) -> list[list[Tensor]]:
-        """Two sets of buffers that `carried` does not occupy; fresh pages would cost a round."""
-        used = {tensor.data_ptr() for tensor in carried}
-        free = [s for s in self._sets if not any(tensor.data_ptr() in used for tensor in s)]
+    def _planned(
+        self, step: Step, inputs: list[Tensor], carried: Sequence[Tensor], reads: Any
+    ) -> tuple[Plan, list[Any]]:
+        setting = (toolchain.setting(), len(carried))
+        described = None if reads is None else describe(reads)
+        key = described and (setting, described.key, *((t.shape, t.dtype) for t in inputs))
+        if described and (known := _RECIPES.get(key)):
+            with torch.no_grad():
+                if (constants := known[1].constants(described.tensors)) is not None:
+                    self._signature = None
+                    return known[0], constants
+        traced = trace(step, inputs, described and described.tensors)
+        self._signature = traced.signature
+        plan = _PLANS.get((setting, traced.signature))
+        plan = plan or _PLANS.put((setting, traced.signature), Plan(traced.program, len(carried)))
+        if traced.recipe:
+            _RECIPES.put(key, (plan, traced.recipe))
+        return plan, traced.constants
+
+    def _bind(self) -> None:
+        """Give the plan memory of its own, and this loop's constants."""
+        plan, source = self.plan, self.plan.source
+        self._arena, self._workspace = _memory(source.arena), _memory(0)
+        self._fixed = [buffer.fetch(self._constants) for buffer in source.constants if buffer.fetch]
+        addresses = [self._arena.ctypes.data, 0, *(tensor.data_ptr() for tensor in self._fixed)]
+        self._table = (ctypes.c_void_p * (plan.slots + len(addresses)))()
+        self._table[plan.slots :] = addresses
+        self._sets: list[tuple[list[Tensor], list[int]]] = []
+        callbacks, failures = list(map(self._callback, plan.callbacks)), []
+
+        # It must not refer to the loop, whose memory would then wait for the garbage collector.
+        def call_back(number: int) -> int:
+            try:
+                callbacks[number]()
+            except BaseException as error:  # An exception cannot cross the C++ frames.
+                failures.append(error)
+                return 1
+            return 0
+
+        self._call_back, self._failures = _CALL_BACK(call_back), failures
+
+    def _callback(self, callback: Callback) -> Callable[[], Any]:
+        def tensor(leaf: Buffer | Constant) -> Any:
+            if isinstance(leaf, Constant):
+                return self._constants[leaf.index]
+            return _tensor_in(self._arena, leaf.shape, leaf.dtype, self.plan.source.offsets[leaf])
+
+        args, kwargs = mapped((Buffer, Constant), tensor, (callback.args, callback.kwargs))
+        op, targets = callback.op, {i: tensor(buffer) for i, buffer in callback.targets.items()}
+        if op is None:
+            return lambda: args[0](args[1], list(targets.values()))
+        if targets and op in _PRODUCTS and all(arg.layout == torch.strided for arg in args):
+            return lambda: torch.matmul(*args, out=targets[0])
+
+        def run() -> None:
+            results = leaves(op(*args, **kwargs))
+            for index, target in targets.items():
+                target.copy_(results[index])
+
+        return run
+
+    def traces_alike(self, step: Step, inputs: Sequence[Tensor]) -> bool:
+        """Whether `step` does at `inputs` exactly what it did when it was traced for this loop."""
+        again = trace(step, inputs)
+        return again.signature == self._signature and all(
+            map(_same, again.constants, self._constants)
+        )
+
+    def _spare(self, used: Sequence[int]) -> list[tuple[list[Tensor], list[int]]]:
+        """Two sets of buffers at none of these addresses; fresh pages would cost a round."""
+        free = [own for own in self._sets if set(used).isdisjoint(own[1])]
         while len(free) < 2:
-            free.append(
-                [torch.empty(shape, dtype=dtype) for shape, dtype in self._kinds[: self._count]]
-            )
+            tensors = [_empty(*kind) for kind in self.plan.inputs[: self.plan.count]]
+            free.append((tensors, [tensor.data_ptr() or 1 for tensor in tensors]))
             self._sets.append(free[-1])
         return free[:2]
 
@@ -83,37 +165,36 @@ class Loop:
         `carried` is left as it is. The tensors returned for it are reused by later calls that do
         not get them as input.
         """
-        rounds = len(scanned[0])
-        given = (
-            [(tuple(t.shape), t.dtype) for t in carried],
-            [(tuple(t.shape[1:]), t.dtype) for t in scanned],
-        )
-        if (
-            given != (self._kinds[: self._count], self._scanned)
-            or {len(t) for t in scanned} != {rounds}
-            or not rounds
-        ):
+        plan, rounds, threads = self.plan, scanned[0].shape[0], torch.get_num_threads()
+        given = [(t.shape, t.dtype) for t in carried] + [(t.shape[1:], t.dtype) for t in scanned]
+        if given != plan.inputs or {t.shape[0] for t in scanned} != {rounds} or not rounds:
             raise ValueError("the loop was compiled for other shapes or dtypes")
         carried = [tensor.contiguous() for tensor in carried]
         tapes = [
             torch.empty((rounds if record else 1, *shape), dtype=dtype)
-            for shape, dtype in self._kinds[self._count :]
+            for shape, dtype in plan.outputs[plan.count :]
         ]
         moving = [*(tensor.contiguous() for tensor in scanned), *tapes]
-        strides = [tensor[0].nbytes if len(tensor) > 1 else 0 for tensor in moving]
-        spare = self._spare(carried)
+        strides = [t.nbytes // rounds if t.shape[0] > 1 else 0 for t in moving]
+        state = [tensor.data_ptr() for tensor in carried]
+        spare = self._spare(state)
+        if len(self._workspace) < threads * plan.source.workspace:
+            self._workspace = _memory(threads * plan.source.workspace)
+            self._table[plan.slots + 1] = self._workspace.ctypes.data
+        self._table[: plan.slots] = [*state, *state, *(tensor.data_ptr() for tensor in moving)]
+        outputs = (ctypes.c_void_p * (2 * plan.count))()
+        outputs[:] = spare[0][1] + spare[1][1]
         with torch.no_grad():
-            failed = self._run(
-                _pointers([*carried, *carried, *moving, *self._tensors]),
-                _pointers([*spare[0], *spare[1]]),
+            failed = plan.run(
+                self._table,
+                outputs,
                 (ctypes.c_longlong * len(strides))(*strides),
-                self._count,
+                plan.count,
                 len(moving),
                 ctypes.c_longlong(rounds),
-                torch.get_num_threads(),
-                _CALL_BACK(self._call_back),
+                threads,
+                self._call_back,
             )
         if failed:
-            failure, self._failure = self._failure, None
-            raise failure or IndexError("an index is out of range in the compiled round")
-        return list(spare[(rounds - 1) % 2]), tapes if record else []
+            raise self._failures.pop() if self._failures else IndexError("an index is out of range")
+        return list(spare[(rounds - 1) % 2][0]), tapes if record else []

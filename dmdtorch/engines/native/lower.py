@@ -1,85 +1,176 @@
-"""From a trace to kernels."""
+"""From a program to kernels."""
 
 import collections
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+from dmdtorch.engines.native import indexing, pointwise, products, reductions, searches, views
+from dmdtorch.engines.native.program import Call, CompileError, Constant, Node, Program, mapped
+from dmdtorch.engines.native.values import CTYPES, Buffer, Builder, Index, Kernel, Value
 
-from dmdtorch.engines.native import pointwise, reductions, views
-from dmdtorch.engines.native.trace import Call, Node, Trace
-from dmdtorch.engines.native.values import Buffer, Builder, Kernel, Value
-
-_LOWERINGS = views.LOWERINGS | reductions.LOWERINGS
-
-
-def _call_back(builder: Builder, call: Call, values: dict[Node, Value]) -> list[Value]:
-    """Let PyTorch run an operator that has no lowering, on tensors that share the buffers."""
-    reads: dict[Buffer, bool] = {}
-
-    def as_tensor(leaf: Any) -> Any:
-        if not isinstance(leaf, Node):
-            return leaf
-        buffer = values[leaf].buffer
-        if buffer is None or buffer.slot is not None:
-            buffer = builder.copy(values[leaf]).buffer
-        assert buffer is not None
-        if buffer.tensor is None:
-            buffer.tensor = torch.zeros(buffer.shape, dtype=buffer.dtype)
-        reads[buffer] = False
-        return buffer.tensor
-
-    args, kwargs = tree_map(as_tensor, (call.args, call.kwargs))
-    targets = [torch.zeros(node.shape, dtype=node.dtype) for node in call.outputs]
-    writes = [builder.buffer(tuple(t.shape), t.dtype, tensor=t) for t in targets]
-
-    def run() -> None:
-        result = call.op(*args, **kwargs)
-        results = [result] if isinstance(result, Tensor) else tree_leaves(result)
-        for target, node in zip(targets, call.outputs, strict=True):
-            target.copy_(results[node.index])
-
-    code = f"if (failed || call_back({len(builder.callbacks)})) return 1;  // {call.name}"
-    builder.callbacks.append(run)
-    builder.kernels.append(Kernel(None, writes, reads, code))
-    return [builder.view_of(buffer) for buffer in writes]
+LOWERINGS = {
+    name: lowering
+    for module in (views, indexing, reductions, products, searches)
+    for name, lowering in module.LOWERINGS.items()
+}
+# An expression of more operators than this is stored, which bounds every recursion and statement.
+_LONGEST = 40
+# Up to this many entries, reading both sides of a branch costs less than choosing between them.
+_BLENDED = 4096
 
 
-def _lower_call(builder: Builder, call: Call, values: dict[Node, Value]) -> Value | None:
-    def as_value(leaf: Any) -> Any:
-        if isinstance(leaf, Tensor):
-            return builder.constant(leaf)
-        return values[leaf] if isinstance(leaf, Node) else leaf
+@dataclass
+class Callback:
+    """A call for PyTorch to make, on buffers and constants. `op` is None for `control.outside`."""
 
-    args, kwargs = tree_map(as_value, (call.args, call.kwargs))
-    if any(0 in leaf.shape for leaf in tree_leaves(args) if isinstance(leaf, Value)):
-        return None
-    if call.name in _LOWERINGS:
-        return _LOWERINGS[call.name](builder, call.outputs[0], *args, **kwargs)
-    return pointwise.lower(builder, call.name, call.outputs[0], args, kwargs)
+    op: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    targets: dict[int, Buffer]
 
 
-def lower(trace: Trace, input_slots: Sequence[int], output_slots: Sequence[int]) -> Builder:
-    """Kernels that read the trace's inputs from, and write its outputs to, these table slots."""
-    builder = Builder()
-    values = {
-        node: builder.view_of(builder.buffer(node.shape, node.dtype, slot=slot))
-        for node, slot in zip(trace.inputs, input_slots, strict=True)
-    }
-    uses = collections.Counter(node for call in trace.calls for node in call.inputs)
-    uses.update(node for node in trace.outputs if isinstance(node, Node))
-    for call in trace.calls:
-        only_first = call.outputs and not any(uses[node] for node in call.outputs[1:])
-        value = _lower_call(builder, call, values) if only_first else None
-        results = [value] if value else _call_back(builder, call, values)
-        for node, result in zip(call.outputs, results, strict=False):
-            values[node] = builder.store(result) if uses[node] > 1 else result
-    for output, slot in zip(trace.outputs, output_slots, strict=True):
-        value = values[output] if isinstance(output, Node) else builder.constant(output)
-        if value.buffer and value.buffer.slot is None and value.buffer.tensor is None:
-            value.buffer.slot = slot
+class Lowering:
+    """Kernels that read the program's inputs from, and write its outputs to, these table slots."""
+
+    def __init__(self, program: Program, inputs: Sequence[int], outputs: Sequence[int]) -> None:
+        self.builder = builder = Builder()
+        self.callbacks: list[Callback] = []
+        self._values: dict[Node, Value] = {}
+        self._lengths: dict[Node, int] = {}
+        self._uses = collections.Counter(program.outputs)
+        self._count(program.calls)
+        for node in (*program.inputs, *program.outputs):
+            if node.dtype not in CTYPES:
+                raise CompileError(f"its state is in {node.dtype}")
+        for node, slot in zip(program.inputs, inputs, strict=True):
+            self._values[node] = builder.view_of(builder.buffer(node.shape, node.dtype, slot=slot))
+        self._lower(program.calls)
+        for value, slot in zip(map(self._value, program.outputs), outputs, strict=True):
+            if value.buffer and value.buffer.free:
+                value.buffer.slot = slot
+            else:
+                builder.copy(value, slot=slot)
+
+    def _count(self, calls: list[Call]) -> None:
+        for call in calls:
+            mapped(Node, lambda node: self._uses.update([node]), (call.args, call.kwargs))
+            self._uses.update(call.results)
+            self._count(call.body)
+
+    def _value(self, node: Node) -> Value:
+        if isinstance(node, Constant) and node not in self._values:
+            self._values[node] = self.builder.constant(node)
+        return self._values[node]
+
+    def _lower(self, calls: list[Call]) -> None:
+        control = {"when": self._branch, "repeat_until": self._loop}
+        for call in calls:
+            results = control.get(call.name, self._native)(call) or self._call_back(call)
+            length = 1 + sum(self._lengths.get(node, 0) for node in call.inputs)
+            for node, value in zip(call.outputs, results, strict=False):
+                if length > _LONGEST and not value.buffer:
+                    value = self.builder.copy(value)
+                elif self._uses[node] > 1:
+                    self.builder.store(value)
+                self._values[node] = value
+                lazy = value.bases is None or self._uses[node] == 1
+                self._lengths[node] = 0 if value.buffer else length if lazy else 1
+
+    def _native(self, call: Call) -> list[Value] | None:
+        if call.name == "products":
+            return products.paired(self.builder, *mapped(Node, self._value, call.args))
+        nodes = (*call.inputs, *call.outputs[:1])
+        if (
+            call.op is None
+            or not call.outputs
+            or call.outputs[0].index
+            or any(self._uses[node] for node in call.outputs[1:])
+            or any(node.dtype not in CTYPES or 0 in node.shape for node in nodes)
+            or any(isinstance(node, Constant) and node.strides is None for node in nodes)
+            or any(isinstance(arg, complex) for arg in call.args)
+        ):
+            return None
+        args, kwargs = mapped(Node, self._value, (call.args, call.kwargs))
+        if call.name in LOWERINGS:
+            value = LOWERINGS[call.name](self.builder, call.outputs[0], *args, **kwargs)
         else:
-            builder.copy(value, slot=slot)
-    return builder
+            value = pointwise.lower(self.builder, call.name, call.outputs[0], args, kwargs)
+        return value and [value]
+
+    def _call_back(self, call: Call) -> list[Value]:
+        """Let PyTorch run an operator that has no lowering, on tensors that share the buffers."""
+        if call.body or call.name == "when":
+            return []
+        builder = self.builder
+        reads: dict[Buffer, bool] = {}
+
+        def shared(node: Node) -> Buffer | Constant:
+            if isinstance(node, Constant):
+                return node
+            buffer = self._values[node].buffer
+            if buffer is None or buffer.slot is not None:
+                buffer = builder.copy(self._values[node]).buffer
+            assert buffer is not None
+            buffer.shared, reads[buffer] = True, False
+            return buffer
+
+        args, kwargs = mapped(Node, shared, (call.args, call.kwargs))
+        targets = {n.index: builder.buffer(n.shape, n.dtype, shared=True) for n in call.outputs}
+        code = f"if (failed || call_back({len(self.callbacks)})) return 1;  // {call.name}"
+        self.callbacks.append(Callback(call.op, args, kwargs, targets))
+        builder.kernels.append(Kernel(None, list(targets.values()), reads, code))
+        return list(map(builder.view_of, targets.values()))
+
+    def _flag(self, node: Node) -> Buffer:
+        buffer = self.builder.copy(self._value(node), shared=True).buffer
+        assert buffer is not None
+        return buffer
+
+    def _enclose(
+        self, code: str, stages: list[list[Kernel]], *reads: Buffer, end: str = ""
+    ) -> None:
+        kernels = [kernel for stage in stages for kernel in stage]
+        read = dict.fromkeys((*reads, *(b for kernel in kernels for b in kernel.reads)), False)
+        written = [buffer for kernel in kernels for buffer in kernel.writes]
+        self.builder.kernels.append(Kernel(None, written, read, code, stages=stages, closing=end))
+
+    def _branch(self, call: Call) -> list[Value]:
+        builder, flag = self.builder, self._flag(call.args[0])
+        with builder.stage() as stage:
+            self._lower(call.body)
+            results = [v if v.buffer else builder.copy(v) for v in map(self._value, call.results)]
+        self._enclose(f"if (*{flag.name}_)", [stage], flag)
+        taken = builder.view_of(flag)
+
+        def either(result: Value, otherwise: Value) -> Value:
+            """Chosen where it is read, so that a branch not taken copies nothing."""
+            small = (result.buffer.rows * result.buffer.width if result.buffer else 0) <= _BLENDED
+            choice = "pick<{kind}>({}, {}, {})" if small else "{kind}({} ? {} : {})"
+
+            def load(index: Index) -> str:
+                parts = builder.broadcast(taken, result.shape), result, otherwise
+                return choice.format(*(p.load(index) for p in parts), kind=CTYPES[result.dtype])
+
+            return Value(result.shape, result.dtype, load)
+
+        return list(map(either, results, map(self._value, call.args[1])))
+
+    def _loop(self, call: Call) -> list[Value]:
+        builder, (limit, starts) = self.builder, call.args
+        state = [builder.copy(self._value(node)) for node in starts]
+        for node in call.inputs:
+            if node not in starts:
+                builder.store(self._value(node))
+        self._values.update(zip(call.carried, state, strict=True))
+        with builder.stage() as step:
+            self._lower(call.body)
+            done = self._flag(call.results[0])
+            following = [builder.copy(self._value(node)) for node in call.results[1:]]
+        with builder.stage() as handover:
+            for old, new in zip(state, following, strict=True):
+                assert old.buffer is not None
+                builder.fill(old.buffer, new)
+        header = f"for (int64 pass = 0; pass < {limit}; ++pass)"
+        self._enclose(header, [step, handover], end=f"if (*{done.name}_) break;")
+        return state

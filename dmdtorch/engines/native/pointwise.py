@@ -1,19 +1,30 @@
 """Elementwise operators, as C++ expressions that fuse into whatever reads them."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from dmdtorch.engines.native.index import Ix
-from dmdtorch.engines.native.trace import Node
-from dmdtorch.engines.native.values import Builder, Value, ctype
+from dmdtorch.engines.native.program import Node
+from dmdtorch.engines.native.values import CTYPES, Builder, Value
 
 LIBM = ("exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "erf")
+_ROUNDINGS = ("round", "floor", "ceil")
 
 # Each operand appears once in a template, so that an inlined expression is computed once.
-_ARITHMETIC = {name: f"m_{name}({{0}})" for name in (*LIBM, "sqrt", "abs", "round", "floor")} | {
+_ARITHMETIC = {name: f"m_{name}({{0}})" for name in (*LIBM, "sqrt", "abs", *_ROUNDINGS)} | {
     "_to_copy": "{0}",
+    "copy": "{1}",
+    "fill": "{1}",
+    "zero": "0",
+    "lerp": "lerp({0}, {1}, {2})",
+    "xlogy": "xlogy({0}, {1})",
+    "logaddexp": "logaddexp({0}, {1})",
+    "fmax": "larger_number({0}, {1})",
+    "fmin": "smaller_number({0}, {1})",
+    "logical_xor": "{0} ^ {1}",
     "neg": "-{0}",
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
@@ -50,15 +61,17 @@ _ARITHMETIC = {name: f"m_{name}({{0}})" for name in (*LIBM, "sqrt", "abs", "roun
     "remainder": "modulo({0}, {1})",
 }
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_POWERS = {1: "{0}", 2: "square({0})", 0.5: "m_sqrt({0})", -1: "1 / {0}"}
+_TESTS = {"isnan": "is_nan({0})", "isinf": "is_infinite({0})"}
+_POWERS = {1: "{0}", 2: "square({0})", 3: "cube({0})", 0.5: "m_sqrt({0})", -1: "1 / {0}"}
+NAMES = {*_ARITHMETIC, *_COMPARISONS, *_TESTS}
 
 
 def _template(name: str, args: list[Any], kwargs: dict[str, Any], out: Node) -> str | None:
     """The expression for a call, with `args` completed to match; None if there is none."""
     if name in _COMPARISONS:
         return f"{{0}} {_COMPARISONS[name]} {{1}}"
-    if name == "isnan":
-        return "is_nan({0})"
+    if name in _TESTS:
+        return _TESTS[name]
     if name in ("add", "sub", "rsub"):
         args[2:] = args[2:] or [kwargs.pop("alpha", 1)]
         scaled = "{0}" if name == "rsub" else "{1}"
@@ -74,7 +87,12 @@ def _template(name: str, args: list[Any], kwargs: dict[str, Any], out: Node) -> 
     floats = out.dtype.is_floating_point
     if (kwargs and name != "_to_copy") or (name == "remainder" and floats):
         return None
-    return _ARITHMETIC.get(name) if floats or name not in ("pow", "abs", "round", "floor") else None
+    return _ARITHMETIC.get(name) if floats or name not in ("pow", "abs", *_ROUNDINGS) else None
+
+
+@functools.cache
+def _probe(dtype: torch.dtype, has_axes: bool) -> torch.Tensor:
+    return torch.empty([1] * has_axes, dtype=dtype)
 
 
 def lower(
@@ -86,11 +104,8 @@ def lower(
     if template is None:
         return None
     dtype = out.dtype
-    if name in _COMPARISONS or name == "isnan":
-        probes = [
-            torch.empty([1] * len(a.shape), dtype=a.dtype) if isinstance(a, Value) else a
-            for a in args
-        ]
+    if name in _COMPARISONS or name in _TESTS:
+        probes = [_probe(a.dtype, bool(a.shape)) if isinstance(a, Value) else a for a in args]
         dtype = torch.result_type(probes[0], probes[-1])
     operands = {
         i: builder.broadcast(
@@ -99,12 +114,12 @@ def lower(
         for i, arg in enumerate(args)
         if f"{{{i}}}" in template
     }
+    inner, outer = CTYPES[dtype], CTYPES[out.dtype]
 
     def load(index: Sequence[Ix]) -> str:
         texts = [
-            f"{ctype(dtype)}({operands[i].load(index)})" if i in operands else ""
-            for i in range(len(args))
+            f"{inner}({operands[i].load(index)})" if i in operands else "" for i in range(len(args))
         ]
-        return f"{ctype(out.dtype)}({template.format(*texts)})"
+        return f"{outer}({template.format(*texts)})"
 
     return Value(out.shape, out.dtype, load)

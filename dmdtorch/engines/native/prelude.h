@@ -1,5 +1,7 @@
 // What every generated round starts with. It includes no header, so that it compiles at once.
 typedef long long int64;
+typedef signed char int8;
+typedef unsigned char uint8;
 
 // glibc has vector forms of these; declaring them so needs no -ffast-math, which would drop NaNs.
 #ifdef VECTOR_MATH
@@ -8,6 +10,7 @@ typedef long long int64;
 #define VECTORISED
 #endif
 #define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline))
 #define LIBM(name)                                  \
   extern "C" VECTORISED double name(double) throw(); \
   extern "C" VECTORISED float name##f(float) throw(); \
@@ -19,6 +22,7 @@ typedef long long int64;
 
 LIBM(exp) LIBM(log) LIBM(log1p) LIBM(expm1) LIBM(sin) LIBM(cos) LIBM(tanh) LIBM(erf)
 BUILTIN(sqrt, sqrt) BUILTIN(abs, fabs) BUILTIN(round, rint) BUILTIN(floor, floor)
+BUILTIN(ceil, ceil)
 INLINE double m_pow(double x, double y) { return __builtin_pow(x, y); }
 INLINE float m_pow(float x, float y) { return __builtin_powf(x, y); }
 
@@ -28,14 +32,42 @@ template <class T> INLINE T larger(T a, T b) { return (a > b) | is_nan(a) ? a : 
 template <class T> INLINE T smaller(T a, T b) { return (a < b) | is_nan(a) ? a : b; }
 template <class T> INLINE T relu(T x) { return larger(x, T(0)); }
 
-template <class T> INLINE T pick(T condition, T a, T b) { return condition != 0 ? a : b; }
+// These prefer a number to a NaN.
+template <class T> INLINE T larger_number(T a, T b) { return (a > b) | is_nan(b) ? a : b; }
+template <class T> INLINE T smaller_number(T a, T b) { return (a < b) | is_nan(b) ? a : b; }
+
+template <class T> INLINE T highest() {
+  if constexpr (T(0.5) == 0.5) return __builtin_inff();
+  else return T(-1) > 0 ? T(-1) : T(~0ULL >> (65 - 8 * sizeof(T)));
+}
+template <class T> INLINE T lowest() {
+  if constexpr (T(0.5) == 0.5) return -__builtin_inff();
+  else return T(-1) > 0 ? T(0) : T(-highest<T>() - 1);
+}
+template <class T> INLINE bool is_infinite(T x) {
+  return (x == __builtin_inff()) | (x == -__builtin_inff());
+}
+
+template <class T> INLINE T plus(T a, T b) { return a + b; }
+template <class T> INLINE T pick(bool condition, T a, T b) { return condition ? a : b; }
 template <class T> INLINE T unless(bool condition, T x) { return condition ? T(0) : x; }
 template <class T> INLINE T square(T x) { return x * x; }
+template <class T> INLINE T cube(T x) { return x * x * x; }
 template <class T> INLINE T sign(T x) { return T(x > 0) - T(x < 0); }
 template <class T> INLINE T invert(T x) { return ~x; }
 INLINE bool invert(bool x) { return !x; }
 template <class T> INLINE T modulo(T a, T b) { return b == 0 ? 0 : (a % b + b) % b; }
 template <class T> INLINE T sigmoid_slope(T y) { return (1 - y) * y; }
+
+template <class T> INLINE T lerp(T from, T to, T weight) {
+  return m_abs(weight) < T(0.5) ? from + weight * (to - from) : to - (to - from) * (1 - weight);
+}
+
+template <class T> INLINE T xlogy(T x, T y) { return unless((x == 0) & !is_nan(y), x * m_log(y)); }
+
+template <class T> INLINE T logaddexp(T a, T b) {
+  return pick(is_infinite(a) & (a == b), a, larger(a, b) + m_log1p(m_exp(-m_abs(a - b))));
+}
 
 template <class T> INLINE T softplus(T x, T beta, T threshold) {
   T smooth = m_log1p(m_exp(x * beta)) / beta;
@@ -48,10 +80,17 @@ template <class T> INLINE T softplus_slope(T x, T beta, T threshold) {
 }
 
 INLINE int64 within(int64 position, int64 size, int& failed) {
-  if (position >= -size && position < size) return position < 0 ? position + size : position;
-  failed = 1;
-  return 0;
+  const bool outside = (position < -size) | (position >= size);
+  failed |= outside;
+  return unless(outside, position < 0 ? position + size : position);
 }
+
+#ifdef _OPENMP
+extern "C" int omp_get_thread_num() throw();
+INLINE int thread_number() { return omp_get_thread_num(); }
+#else
+INLINE int thread_number() { return 0; }
+#endif
 
 static int one_round(void** table, int threads, int (*call_back)(int));
 

@@ -1,88 +1,130 @@
-"""Operators with an inner loop: sums, extremes, products, mixing and the simplex threshold."""
+"""Operators with an inner loop: sums, extremes and running sums."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
 from dmdtorch.engines.native import views
 from dmdtorch.engines.native.index import Ix
-from dmdtorch.engines.native.trace import Node
-from dmdtorch.engines.native.values import LANES, Builder, Value, ctype, loops, variables
+from dmdtorch.engines.native.program import Node
+from dmdtorch.engines.native.values import (
+    CTYPES,
+    LANES,
+    ROW,
+    Builder,
+    Index,
+    Value,
+    loops,
+    variables,
+)
 
-Index = Sequence[Ix]
 Term = Callable[[Index, Index], str]
 
 # Accumulators for up to this many outputs go on the stack.
 _STACK = 4096
-# A right-hand matrix beyond this many entries leaves the first-level cache, where BLAS wins.
-_CACHED = 6144
-_PREFETCHED = 100_000
-_NEUTRAL = {"+": "0", "max": "-__builtin_inff()", "min": "__builtin_inff()"}
-_COMBINE = {"+": "{0} + {1}", "max": "larger({0}, {1})", "min": "smaller({0}, {1})"}
+_NEUTRAL = {"plus": "{0}(0)", "larger": "lowest<{0}>()", "smaller": "highest<{0}>()"}
 
 
-def _along(builder: Builder, out: Node, sizes: Sequence[int], term: Term, how: str = "+") -> Value:
+def along(
+    builder: Builder, out: Node, sizes: Sequence[int], term: Term, how: str = "plus"
+) -> Value:
     """Reduce each output on its own, vectorising along the reduced axis."""
-    buffer, kind = builder.buffer(out.shape, out.dtype), ctype(out.dtype)
-    names, index = variables(out.shape)
-    inner = [f"r{axis}" for axis in range(len(sizes))]
-    leading = [Ix.of(name, size) for name, size in zip(inner[:-1], sizes, strict=False)]
-    blocks, rest = divmod(sizes[-1], LANES)
-    lanes, lane = LANES if blocks else 1, Ix.of("lane", LANES)
+    kind = CTYPES[out.dtype]
+    if math.prod(sizes) < LANES:
+        # Too short for a vector: spelt out, so that the outputs can fill one.
+        places = [[Ix((), i) for i in at] for at in itertools.product(*map(range, sizes))]
 
-    def absorb(place: object, item: str) -> str:
-        return f"acc[{place}] = {_COMBINE[how].format(f'acc[{place}]', item)};"
+        def load(index: Index) -> str:
+            terms = (term(index, place) for place in places)
+            return functools.reduce(lambda a, b: f"{how}<{kind}>({a}, {b})", terms)
+
+        return builder.store(Value(out.shape, out.dtype, load))
+
+    buffer, neutral = builder.buffer(out.shape, out.dtype), _NEUTRAL[how].format(kind)
+    names, index = variables(out.shape)
+    inner, size = [f"r{axis}" for axis in range(len(sizes) - 1)], sizes[-1]
+    leading = [Ix.of(name, n) for name, n in zip(inner, sizes, strict=False)]
+    wide = out.dtype == torch.float32 and size >= 4 * LANES
+    lanes = 2 * LANES if wide else LANES if size >= LANES else 1
+    blocks, rest = divmod(size, lanes)
+    lane = Ix.of("lane", lanes)
+
+    def absorb(item: str) -> str:
+        return loops(["lane"], [lanes], f"acc[{lane}] = {how}<{kind}>(acc[{lane}], {item});")
 
     def code() -> str:
         # The lanes are spelt out: a compiler's own reduction adds them up one by one, and its
         # vector maximum forgets NaNs.
-        block = absorb(lane, term(index, [*leading, Ix.of("block", blocks) * LANES + lane]))
-        tail = Ix.of("lane", rest)
-        last = absorb(tail if blocks else 0, term(index, [*leading, tail + blocks * LANES]))
-        sweep = [loops(["block", "lane"], [blocks, LANES], block)] if blocks else []
-        sweep += [loops(["lane"], [rest], last)] if rest else []
-        folds = [
-            (half, absorb(Ix.of("lane", half), f"acc[{Ix.of('lane', half) + half}]"))
-            for half in (4, 2, 1)
-        ]
+        block = absorb(term(index, [*leading, Ix.of("block", blocks) * lanes + lane]))
+        sweep = [loops(["block"], [blocks], block, simd=False)]
+        if rest:
+            # The last vector steps back to end with the row, and skips what it has seen.
+            item = term(index, [*leading, lane + (size - lanes)])
+            sweep.append(absorb(f"pick<{kind}>(lane >= {lanes - rest}, {item}, {neutral})"))
         body = [
-            f"alignas(64) {kind} acc[{lanes}] = {{{', '.join([_NEUTRAL[how]] * lanes)}}};",
-            loops(inner[:-1], sizes[:-1], "\n".join(sweep), simd=False),
-            *(loops(["lane"], [half], fold) for half, fold in folds if blocks),
-            f"{buffer.at(index)} = acc[0];",
+            f"alignas(64) {kind} acc[{lanes}];",
+            loops(["lane"], [lanes], f"acc[{lane}] = {neutral};"),
+            loops(inner, sizes[:-1], "\n".join(sweep), simd=False),
+            f"{buffer.at(index)} = fold_{how}(acc);",
         ]
         return loops(names[1:], out.shape[1:], "\n".join(body), simd=False)
 
     return builder.kernel(buffer, code, math.prod(sizes))
 
 
-def _across(
+def across(
     builder: Builder,
     out: Node,
     header: Callable[[Index], str],
     term: Term,
     work: int,
-    how: str = "+",
+    how: str = "plus",
 ) -> Value:
-    """Reduce a line of outputs at once, as a vector, in the loop that `header` opens."""
-    buffer, kind = builder.buffer(out.shape, out.dtype), ctype(out.dtype)
+    """Reduce a line of outputs at once, as a vector, in the loop over r that `header` opens."""
+    buffer, kind = builder.buffer(out.shape, out.dtype), CTYPES[out.dtype]
     names, index = variables(out.shape)
-    line = functools.partial(loops, names[-1:], out.shape[-1:])
+    width = out.shape[-1]
+    whole = width if width < LANES else width // LANES * LANES
+    # Each piece is a loop, its entries' place in the line, and their place in `acc`.
+    pieces = [(whole, Ix.of("lane", whole), Ix.of("lane", whole))]
+    if whole < width:
+        # The last vector steps back to end with the line, and has accumulators of its own.
+        lane = Ix.of("lane", LANES)
+        pieces.append((LANES, lane + (width - LANES), lane + whole))
+
+    def line(statement: Callable[[Index, str], str]) -> str:
+        return "\n".join(
+            loops(["lane"], [size], statement([*index[:-1], at], f"acc[{own}]"))
+            for size, at, own in pieces
+        )
+
+    def update(at: Index, acc: str) -> str:
+        return f"{acc} = {how}<{kind}>({acc}, {term(at, [Ix.of('r', 2**31)])});"
 
     def code() -> str:
-        width = out.shape[-1]
-        acc = f"acc[{index[-1]}]" if width <= _STACK else buffer.at(index)
-        update = _COMBINE[how].format(acc, term(index, [Ix.of("r", 2**31)]))
         body = [
-            f"alignas(64) {kind} acc[{min(width, _STACK)}];",
-            line(f"{acc} = {_NEUTRAL[how]};"),
-            f"{header(index)}\n{line(f'{acc} = {update};')}\n}}",
-            line(f"{buffer.at(index)} = {acc};"),
+            f"alignas(64) {kind} acc[{sum(size for size, _, _ in pieces)}];",
+            line(lambda _, acc: f"{acc} = {_NEUTRAL[how].format(kind)};"),
+            f"{header(index)}\n{line(update)}\n}}",
+            line(lambda at, acc: f"{buffer.at(at)} = {acc};"),
         ]
         return loops(names[1:-1], out.shape[1:-1], "\n".join(body), simd=False)
 
-    return builder.kernel(buffer, code, work)
+    def long_code() -> str:
+        acc, each = buffer.at(index), functools.partial(loops, names[-1:], [width])
+        start = each(f"{acc} = {_NEUTRAL[how].format(kind)};")
+        body = f"{start}\n{header(index)}\n{each(update(index, acc))}\n}}"
+        return loops(names[1:-1], out.shape[1:-1], body, simd=False)
+
+    return builder.kernel(buffer, code if width <= _STACK else long_code, work)
+
+
+def counted(count: int) -> Callable[[Index], str]:
+    return lambda _: f"for (int64 r = 0; r < {count}; ++r) {{"
 
 
 def _reduce(
@@ -95,118 +137,88 @@ def _reduce(
     **_: Any,
 ) -> Value | None:
     rank = len(value.shape)
-    if not rank or (how != "+" and not out.dtype.is_floating_point):
-        return None
+    if not rank:
+        return views.reshape(builder, out, value) if value.dtype == out.dtype else None
     axes = sorted(axis % rank for axis in axes or range(rank))
-    sizes = [value.shape[axis] for axis in axes]
-    if math.prod(sizes) == 1 and value.dtype == out.dtype:
+    long = [axis for axis in axes if value.shape[axis] > 1]
+    sizes = [value.shape[axis] for axis in long]
+    if not sizes and value.dtype == out.dtype:
         return views.reshape(builder, out, value)
 
     def term(index: Index, inner: Index) -> str:
         outer = iter([i for axis, i in enumerate(index) if not (keep and axis in axes)])
-        source = [inner[axes.index(axis)] if axis in axes else next(outer) for axis in range(rank)]
-        return f"{ctype(out.dtype)}({value.load(source)})"
+        places = dict.fromkeys(axes, Ix()) | dict(zip(long, inner, strict=True))
+        source = [places[axis] if axis in axes else next(outer) for axis in range(rank)]
+        return f"{CTYPES[out.dtype]}({value.load(source)})"
 
-    return _along(builder, out, sizes, term, how)
+    if len(long) == 1 and rank - 1 not in axes and out.shape[-1] >= LANES <= sizes[0]:
+        if len(out.shape) > 1:
+            return across(builder, out, counted(sizes[0]), term, sizes[0], how)
+        line = Node(0, (1, *out.shape), out.dtype)
+        total = across(builder, line, counted(sizes[0]), lambda i, r: term(i[1:], r), sizes[0], how)
+        return views.reshape(builder, out, total)
+    return along(builder, out, sizes, term, how)
 
 
 def _mean(builder: Builder, out: Node, value: Value, *args: Any, **kwargs: Any) -> Value | None:
-    total = _reduce("+", builder, out, value, *args, **kwargs)
+    total = _reduce("plus", builder, out, value, *args, **kwargs)
     if total is None:
         return None
     count = math.prod(value.shape) // math.prod(out.shape)
     return Value(out.shape, out.dtype, lambda index: f"({total.load(index)} / {count})")
 
 
-def _product(builder: Builder, out: Node, left: Value, right: Value) -> Value | None:
-    """mm and bmm."""
-    rows, (depth, width) = left.shape[-2], right.shape[-2:]
-    if depth * width > _CACHED and (rows > 2 or len(out.shape) == 2):
-        return None
-    lengthwise = width < LANES <= depth
-    if right.constant is not None and right.constant.stride(-1) != 1 and not lengthwise:
-        if right.constant.numel() <= 2**20:
-            right = builder.constant(right.constant.contiguous())
-        else:
-            lengthwise = True
-    builder.store(left), builder.store(right)
-
-    def term(index: Index, inner: Index) -> str:
-        step = inner[0] if depth > 1 else Ix()
-        return f"{left.load([*index[:-1], step])} * {right.load([*index[:-2], step, index[-1]])}"
-
-    if lengthwise:
-        return _along(builder, out, [depth], term)
-    return _across(builder, out, lambda _: f"for (int64 r = 0; r < {depth}; ++r) {{", term, depth)
-
-
-def _mix(
-    builder: Builder, out: Node, table: Value, sources: Value, offsets: Value, *options: Any
-) -> Value | None:
-    """embedding_bag as `Links` calls it. The sources come from a checked graph."""
-    if len(options) != 5 or options[1] not in (0, 2) or not options[4] or out.shape[0] < 1:
-        return None
-    weights = options[3]
-    for value in (table, sources, offsets, *([weights] if weights else [])):
-        builder.store(value)
-
-    def header(index: Index) -> str:
-        first, last = offsets.load([index[0]]), offsets.load([index[0] + 1])
-        loop = f"for (int64 r = {first}, end = {last}; r < end; ++r) {{"
-        if table.buffer is None or math.prod(table.shape) < _PREFETCHED:
-            return loop
-        # A neighbour's row may be anywhere in memory, so it is asked for well before its turn.
-        ahead = [Ix.of(f"smaller(r + 32, {sources.shape[0] - 1}LL)", sources.shape[0])]
-        row = Ix.of(f"int64({sources.load(ahead)})", table.shape[0])
-        lines = range(0, min(table.shape[1], 4 * LANES), LANES)
-        return loop + "".join(
-            f"\n__builtin_prefetch(&{table.load([row, Ix((), at)])});" for at in lines
-        )
-
-    def term(index: Index, link: Index) -> str:
-        link = link if sources.shape[0] > 1 else [Ix()]
-        item = table.load([Ix.of(f"int64({sources.load(link)})", table.shape[0]), index[1]])
-        return f"{weights.load(link)} * {item}" if weights else item
-
-    degree = max(1, sources.shape[0] // out.shape[0])
-    return _across(builder, out, header, term, degree, "max" if options[1] else "+")
-
-
-def _threshold(builder: Builder, out: Node, point: Value, total: float) -> Value:
-    """Michelot's method: average over the entries above the threshold until none drops out."""
-    buffer, kind, size = builder.buffer(out.shape, out.dtype), ctype(out.dtype), point.shape[-1]
-    names, index = variables(out.shape)
-    builder.store(point)
-    budget = builder.scalar(total, out.dtype)
+def _scan(
+    builder: Builder, out: Node, value: Value, axis: int, start: str, step: str, result: str
+) -> Value:
+    """Walk along `axis`. `step` sees each entry as `item` at `r`, and may write to `{out}`."""
+    buffer, size = builder.buffer(out.shape, out.dtype), value.shape[axis]
+    lines = (*value.shape[:axis], 1, *value.shape[axis + 1 :])
+    names, index = variables(lines, ROW if axis else "i0")
+    walking = views.replaced(index, axis, Ix.of("r", size))
 
     def code() -> str:
-        item = point.load([*index[:-1], Ix.of("r", size)])
-        update = (
-            f"sum += unless({item} <= level, {item});\ncount += unless({item} <= level, {kind}(1));"
-        )
-        # The caller has shifted the largest entry to 0, so nothing below −total can stay.
-        body = f"""{kind} level = -{budget.load([])}, before = __builtin_inf();
-            for (;;) {{
-                {kind} sum = 0, count = 0;
-                {loops(["r"], [size], update, clause="reduction(+:sum, count)")}
-                if (!(count < before)) break;
-                before = count;
-                level = (sum - {budget.load([])}) / count;
-            }}
-            {buffer.at(index)} = level;"""
-        return loops(names[1:], out.shape[1:], body, simd=False)
+        item = f"const {CTYPES[value.dtype]} item = {value.load(walking)};"
+        walk = f"{counted(size)(index)}\n{item}\n{step.replace('{out}', buffer.at(walking))}\n}}"
+        body = f"{start}\n{walk}\n{result.replace('{out}', buffer.at(index))}"
+        return loops(names[1:], lines[1:], body, simd=False)
 
-    return builder.kernel(buffer, code, 4 * size)
+    return builder.kernel(buffer, code, size * math.prod(lines) // out.size, whole=not axis)
+
+
+def _cumsum(builder: Builder, out: Node, value: Value, axis: int, **_: Any) -> Value | None:
+    if not value.shape:
+        return None
+    # PyTorch, too, keeps a running sum of floats in double precision.
+    start = f"{'double' if out.dtype.is_floating_point else 'int64'} sum = 0;"
+    step = f"{{out}} = sum += {CTYPES[out.dtype]}(item);"
+    return _scan(builder, out, value, axis % len(value.shape), start, step, "")
+
+
+def _locate(
+    better: str, builder: Builder, out: Node, value: Value, axis: int | None = None, *_: Any
+) -> Value:
+    """argmax and argmin: the first of the best entries, a NaN being better than any number."""
+    if axis is None or not value.shape:
+        value, axis = (
+            views.reshape(builder, Node(0, (math.prod(value.shape),), out.dtype), value),
+            0,
+        )
+    axis %= len(value.shape)
+    lines = Node(0, (*value.shape[:axis], 1, *value.shape[axis + 1 :]), out.dtype)
+    start = f"{CTYPES[value.dtype]} best = 0;\nint64 place = 0;"
+    wins = f"!r || item {better} best || (is_nan(item) && !is_nan(best))"
+    step = f"if ({wins}) best = item, place = r;"
+    found = _scan(builder, lines, value, axis, start, step, "{out} = place;")
+    return views.reshape(builder, out, found)
 
 
 LOWERINGS: dict[str, Callable[..., Value | None]] = {
-    "sum": functools.partial(_reduce, "+"),
-    "amax": functools.partial(_reduce, "max"),
-    "amin": functools.partial(_reduce, "min"),
+    "sum": functools.partial(_reduce, "plus"),
+    "amax": functools.partial(_reduce, "larger"),
+    "amin": functools.partial(_reduce, "smaller"),
     "mean": _mean,
-    "mm": _product,
-    "bmm": _product,
-    "_embedding_bag": _mix,
-    "_embedding_bag_forward_only": _mix,
-    "simplex_threshold": _threshold,
+    "cumsum": _cumsum,
+    "argmax": functools.partial(_locate, ">"),
+    "argmin": functools.partial(_locate, "<"),
 }

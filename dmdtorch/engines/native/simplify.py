@@ -1,55 +1,109 @@
-"""Makes a trace shorter: each value is computed once, and only if it is needed."""
+"""Makes a program shorter: each value is computed once, and only if it is needed."""
 
 from collections.abc import Hashable
-from typing import Any
 
-import torch
-from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map_only
-
-from dmdtorch.engines.native.trace import Call, Node, Trace
+from dmdtorch.engines.native.products import swept_constant
+from dmdtorch.engines.native.program import Call, CompileError, Constant, Node, Program, mapped
 
 # With as many entries out as in, these keep the entries' order.
-_RESHAPES = {"_unsafe_view", "alias", "detach", "expand", "slice", "squeeze", "unsqueeze", "view"}
+_RESHAPES = {
+    *("_unsafe_view", "alias", "clone", "detach", "expand"),
+    *("slice", "squeeze", "unsqueeze", "view"),
+}
 
 
-def _identity(leaf: Any) -> Hashable:
-    if isinstance(leaf, Tensor):
-        plain = leaf.layout == torch.strided
-        return (leaf.data_ptr(), leaf.shape, leaf.stride(), leaf.dtype) if plain else id(leaf)
-    # The text tells 1 from 1.0 and 0.0 from −0.0.
-    return leaf if isinstance(leaf, Node) else repr(leaf)
-
-
-def _merged(trace: Trace) -> Trace:
+def _merged(
+    calls: list[Call],
+    same: dict[Node, Node],
+    earlier: dict[Hashable, Call],
+    shaped: dict[Node, Node],
+) -> list[Call]:
     """Drop repeated calls, and chains of reshapes that end where they began."""
-    same: dict[Node, Node] = {}
-    reshaped_from: dict[Node, Node] = {}
-    earlier: dict[Hashable, Call] = {}
-    for call in trace.calls:
-        parts = (call.args, call.kwargs)
-        call.args, call.kwargs = tree_map_only(Node, lambda node: same.get(node, node), parts)
-        if call.name in _RESHAPES and call.outputs:
-            source, out = call.args[0], call.outputs[0]
-            origin = reshaped_from.get(source, source)
-            if (origin.shape, origin.dtype) == (out.shape, out.dtype) and source.size == out.size:
+
+    def renamed(node: Node) -> Node:
+        return same.get(node, node)
+
+    kept = []
+    for call in calls:
+        call.args, call.kwargs = mapped(Node, renamed, (call.args, call.kwargs))
+        call.inputs = list(map(renamed, call.inputs))
+        if call.op is None:
+            # What a body computes is not there for the calls that follow it.
+            call.body = _merged(call.body, same, dict(earlier), shaped)
+            call.results = list(map(renamed, call.results))
+            kept.append(call)
+            continue
+        if call.name in _RESHAPES and call.outputs and call.args[0].size == call.outputs[0].size:
+            out, origin = call.outputs[0], shaped.get(call.args[0], call.args[0])
+            if (origin.shape, origin.dtype) == (out.shape, out.dtype):
                 same[out] = origin
                 continue
-            if source.size == out.size:
-                reshaped_from[out] = origin
-        leaves, layout = tree_flatten((call.args, call.kwargs))
-        twin = earlier.setdefault((call.op, str(layout), *map(_identity, leaves)), call)
-        same.update(zip(call.outputs, twin.outputs, strict=True))
-    outputs = [same.get(out, out) if isinstance(out, Node) else out for out in trace.outputs]
-    return Trace(trace.inputs, list(earlier.values()), outputs)
+            if origin.dtype == out.dtype:
+                shaped[out] = origin
+        twin = earlier.setdefault((call.op, repr((call.args, call.kwargs))), call)
+        if twin is call:
+            kept.append(call)
+        else:
+            same.update(zip(call.outputs, twin.outputs, strict=True))
+    return kept
 
 
-def simplified(trace: Trace) -> Trace:
-    trace = _merged(trace)
-    needed = {node.call for node in trace.outputs if isinstance(node, Node)}
-    # A call with no output is a check, such as that a matrix could be factorised.
-    needed.update(call for call in trace.calls if not call.outputs)
-    for call in reversed(trace.calls):
-        if call in needed:
-            needed.update(node.call for node in call.inputs)
-    return Trace(trace.inputs, [call for call in trace.calls if call in needed], trace.outputs)
+def _pruned(calls: list[Call], needed: set[Node]) -> list[Call]:
+    """The calls that `needed` takes. Afterwards it holds what they read from elsewhere."""
+    kept = []
+    for call in reversed(calls):
+        if needed.isdisjoint(call.outputs) and not call.has_effect:
+            continue
+        if call.name == "when":
+            used = [i for i, node in enumerate(call.outputs) if node in needed]
+            call.args = (call.args[0], tuple(call.args[1][i] for i in used))
+            call.results = [call.results[i] for i in used]
+            call.outputs = [call.outputs[i] for i in used]
+        if call.op is None:
+            read = set(call.results)
+            call.body = _paired(_pruned(call.body, read))
+            mapped(Node, read.add, call.args)
+            call.inputs = sorted(read - set(call.carried), key=lambda node: node.number)
+        needed.difference_update(call.outputs)
+        needed.update(call.inputs)
+        kept.append(call)
+    return kept[::-1]
+
+
+def _paired(calls: list[Call]) -> list[Call]:
+    """Make one call of two products with one large matrix, so that it is read once for both."""
+    ordered: list[Call] = []
+    waiting: dict[Hashable, Call] = {}
+    for call in calls:
+        matrix = swept_constant(call)
+        first = waiting.pop(matrix, None)
+        if first is not None:
+            start, dependent = ordered.index(first), set(first.outputs)
+            before, after = [], []
+            for between in ordered[start + 1 :]:
+                if dependent.isdisjoint(between.inputs):
+                    before.append(between)
+                else:
+                    after.append(between)
+                    dependent.update(between.outputs)
+            if dependent.isdisjoint(call.inputs) and not any(c.has_effect for c in after):
+                inputs, outputs = first.inputs + call.inputs, first.outputs + call.outputs
+                both = Call("products", call.op, (first.args, call.args), {}, inputs, outputs)
+                ordered[start:] = [*before, both, *after]
+                continue
+        if matrix is not None:
+            waiting[matrix] = call
+        ordered.append(call)
+    return ordered
+
+
+def simplified(program: Program) -> Program:
+    """An equivalent program. The calls of the one given are reused, and changed."""
+    same: dict[Node, Node] = {}
+    calls = _merged(program.calls, same, {}, {})
+    outputs = [same.get(node, node) for node in program.outputs]
+    needed = set(outputs)
+    calls = _paired(_pruned(calls, needed))
+    if any(not isinstance(node, Constant) for node in needed - set(program.inputs)):
+        raise CompileError("a tensor made inside a branch or a loop is used after it")
+    return Program(program.inputs, calls, outputs)

@@ -1,7 +1,8 @@
 """The compiler's working material: lazy values, the buffers behind them, and loop kernels."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,26 +10,24 @@ import torch
 from torch import Tensor
 
 from dmdtorch.engines.native.index import Ix, flatten
-from dmdtorch.engines.native.trace import CompileError
+from dmdtorch.engines.native.program import Constant, Shape
 
-Shape = tuple[int, ...]
-Load = Callable[[Sequence[Ix]], str]
+Index = Sequence[Ix]
+Load = Callable[[Index], str]
+Fetch = Callable[[Sequence[Any]], Tensor]
 
 ROW = "row"
 LANES = 8
-_TYPES = {
+CTYPES = {
     torch.float64: "double",
     torch.float32: "float",
     torch.int64: "int64",
     torch.int32: "int",
+    torch.int16: "short",
+    torch.int8: "int8",
+    torch.uint8: "uint8",
     torch.bool: "bool",
 }
-
-
-def ctype(dtype: torch.dtype) -> str:
-    if dtype not in _TYPES:
-        raise CompileError(f"it uses {dtype}")
-    return _TYPES[dtype]
 
 
 @dataclass(eq=False)
@@ -36,15 +35,17 @@ class Buffer:
     """An array, addressed as name(row, offset) so that its place can be decided last.
 
     Attributes:
-        tensor: its memory, if PyTorch must see it too.
         slot: its entry in the pointer table, if the loop's driver supplies its memory.
+        fetch: gives its memory from the trace's constants, if it never changes.
+        shared: whether PyTorch must see it too.
     """
 
     name: str
     shape: Shape
     dtype: torch.dtype
-    tensor: Tensor | None = None
     slot: int | None = None
+    fetch: Fetch | None = None
+    shared: bool = False
 
     @property
     def rows(self) -> int:
@@ -54,15 +55,23 @@ class Buffer:
     def width(self) -> int:
         return math.prod(self.shape[1:])
 
-    def at(self, index: Sequence[Ix]) -> str:
+    @property
+    def free(self) -> bool:
+        """Whether it may be put anywhere."""
+        return self.slot is None and self.fetch is None and not self.shared
+
+    def at(self, index: Index) -> str:
         return f"{self.name}({index[0] if index else 0}, {flatten(index[1:], self.shape[1:])})"
 
 
 @dataclass(eq=False)
 class Kernel:
-    """Statements that fill one row of `writes`, or with `rows=None` a call back into PyTorch.
+    """Statements that fill one row of `writes`, or with `rows=None` one statement of the round.
 
-    `reads` tells of each buffer whether only the row being written is read.
+    Attributes:
+        reads: of each buffer, whether only the row being written is read.
+        stages: the kernels of a branch or a loop, which `code` opens, in lists that run in turn.
+        closing: the statement that ends each pass of a loop.
     """
 
     rows: int | None
@@ -70,6 +79,8 @@ class Kernel:
     reads: dict[Buffer, bool] = field(default_factory=dict)
     code: str = ""
     work: int = 0
+    stages: list[list["Kernel"]] = field(default_factory=list)
+    closing: str = ""
 
 
 @dataclass(eq=False)
@@ -78,16 +89,44 @@ class Value:
 
     Attributes:
         bases: what a view is a view of; storing a view stores those.
+        address: where in memory an entry is, if it is in memory.
         buffer: the buffer that it is, whole and in order, once stored.
-        constant: the tensor that it is, if it never changes.
+        fetch: gives the tensor that it is from the trace's constants, if it never changes.
     """
 
     shape: Shape
     dtype: torch.dtype
     load: Load
     bases: Sequence["Value"] | None = None
+    address: Callable[[Index], Ix | None] = lambda _: None
     buffer: Buffer | None = None
-    constant: Tensor | None = None
+    fetch: Fetch | None = None
+
+    def view(self, shape: Shape, source: Callable[[Index], Index]) -> "Value":
+        """Its entries rearranged: the one at an index is this value's at `source(index)`."""
+        return Value(
+            shape,
+            self.dtype,
+            lambda index: self.load(source(index)),
+            [self],
+            lambda index: self.address(source(index)),
+        )
+
+    def transposed(self) -> "Value":
+        *batch, rows, columns = self.shape
+        value = self.view((*batch, columns, rows), lambda i: [*i[:-2], i[-1], i[-2]])
+        if fetch := self.fetch:
+            value.fetch = lambda constants: fetch(constants).mT
+        return value
+
+    def strides(self, axes: int) -> list[int] | None:
+        """The steps in memory along the last `axes` axes; None unless they are even."""
+        names = [f"axis{axis}_" for axis in range(len(self.shape))]
+        place = self.address([Ix.of(name, n) for name, n in zip(names, self.shape, strict=True)])
+        wanted = names[-axes:]
+        if place is None or any(n in t and n != t for t, _, _ in place.terms for n in wanted):
+            return None
+        return [sum(factor for text, factor, _ in place.terms if text == name) for name in wanted]
 
 
 def loops(
@@ -102,9 +141,29 @@ def loops(
     return body
 
 
-def variables(shape: Shape) -> tuple[list[str], list[Ix]]:
+def entrywise(names: Sequence[str], sizes: Sequence[int], body: str, dtype: torch.dtype) -> str:
+    """Vectorised loops round a `body` that may safely run twice for an entry."""
+    axes = [(name, size) for name, size in zip(names, sizes, strict=True) if size > 1]
+    if not axes:
+        return body
+    name, size = axes.pop()
+    if size < LANES // 2 and axes and axes[-1][1] >= 2 * LANES:
+        # Spelt out, a short last axis lets the one before it fill the vectors.
+        body = "\n".join(f"{{ const int64 {name} = {i}; {body} }}" for i in range(size))
+        name, size = axes.pop()
+    lanes = 2 * LANES if dtype == torch.float32 and size >= 2 * LANES else LANES
+    if size > lanes and size % lanes:
+        # The last vector steps back to end with the row, which leaves no scalar remainder.
+        position = f"const int64 {name} = smaller(block * {lanes}, {size - lanes}LL) + lane;"
+        body = loops(["block", "lane"], [-(-size // lanes), lanes], f"{position}\n{body}")
+    else:
+        body = loops([name], [size], body)
+    return loops([name for name, _ in axes], [size for _, size in axes], body, simd=False)
+
+
+def variables(shape: Shape, first: str = ROW) -> tuple[list[str], list[Ix]]:
     """Loop variables over an output, the first being the row."""
-    names = [f"i{axis}" if axis else ROW for axis in range(len(shape))]
+    names = [f"i{axis}" if axis else first for axis in range(len(shape))]
     return names, [Ix.of(name, size) for name, size in zip(names, shape, strict=True)]
 
 
@@ -114,74 +173,117 @@ class Builder:
     def __init__(self) -> None:
         self.buffers: list[Buffer] = []
         self.kernels: list[Kernel] = []
-        self.callbacks: list[Callable[[], None]] = []
         self._open = Kernel(None, [])
+        self._numbers: dict[torch.dtype, tuple[Buffer, list[Any]]] = {}
 
     def buffer(self, shape: Shape, dtype: torch.dtype, **place: Any) -> Buffer:
         self.buffers.append(Buffer(f"b{len(self.buffers)}", shape, dtype, **place))
         return self.buffers[-1]
 
     def view_of(self, buffer: Buffer) -> Value:
-        def load(index: Sequence[Ix]) -> str:
-            own_row = buffer.rows == self._open.rows and list(index[:1]) == [
-                Ix.of(ROW, buffer.rows)
-            ]
+        row = Ix.of(ROW, buffer.rows)
+
+        def load(index: Index) -> str:
+            own_row = buffer.rows == self._open.rows and bool(index) and index[0] == row
             self._open.reads[buffer] = own_row and self._open.reads.get(buffer, True)
             return buffer.at(index)
 
-        return Value(buffer.shape, buffer.dtype, load, (), buffer)
+        shape = buffer.shape
+        return Value(shape, buffer.dtype, load, (), lambda index: flatten(index, shape), buffer)
 
-    def constant(self, tensor: Tensor) -> Value:
+    def constant(self, node: Constant) -> Value:
         """Read through a pointer, so that the source does not depend on the values."""
-        tensor = tensor.detach().resolve_neg()
-        if tensor.layout != torch.strided:
-            raise CompileError("it uses a sparse tensor")
-        name, strides = self.buffer((1,), tensor.dtype, tensor=tensor).name, tensor.stride()
+        place = node.index
+        return self._fixed(node.shape, node.dtype, node.strides or (), lambda given: given[place])
 
-        def load(index: Sequence[Ix]) -> str:
-            return f"{name}(0, {sum((i * s for i, s in zip(index, strides, strict=True)), Ix())})"
+    def derived(self, value: Value, change: Callable[[Tensor], Tensor], dtype: Any = None) -> Value:
+        """A constant after a `change` that keeps its shape, made contiguous."""
+        fetch, shape = value.fetch, value.shape
+        assert fetch is not None
+        strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        return self._fixed(
+            shape, dtype or value.dtype, strides, lambda given: change(fetch(given)).contiguous()
+        )
 
-        return Value(tuple(tensor.shape), tensor.dtype, load, (), constant=tensor)
+    def _fixed(self, shape: Shape, dtype: torch.dtype, strides: Shape, fetch: Fetch) -> Value:
+        name = self.buffer((1,), dtype, fetch=fetch).name
+
+        def address(index: Index) -> Ix:
+            return sum((i * stride for i, stride in zip(index, strides, strict=True)), Ix())
+
+        return Value(shape, dtype, lambda i: f"{name}(0, {address(i)})", (), address, fetch=fetch)
 
     def scalar(self, number: Any, dtype: torch.dtype) -> Value:
-        if math.isfinite(number) and number == int(number) and abs(number) < 2**53 and number != 0:
-            return Value((), dtype, lambda _: f"{ctype(dtype)}({int(number)}LL)", ())
-        return self.constant(torch.tensor(number, dtype=dtype))
+        """A small whole number is written out. Others are read, so that sweeps share a source."""
+        if abs(number) < 2**53 and number == int(number) and repr(number) != "-0.0":
+            return Value((), dtype, lambda _: f"{CTYPES[dtype]}({int(number)}LL)", ())
+        if dtype not in self._numbers:
+            fresh: list[Any] = []
+            table = self.buffer((1,), dtype, fetch=lambda _: torch.tensor(fresh, dtype=dtype))
+            self._numbers[dtype] = table, fresh
+        table, numbers = self._numbers[dtype]
+        numbers.append(number)
+        text = f"{table.name}(0, {len(numbers) - 1})"
+        return Value((), dtype, lambda _: text, ())
 
-    def kernel(self, buffer: Buffer, code: Callable[[], str], work: int = 1) -> Value:
-        """Add the kernel whose text `code` writes, noting what it loads on the way."""
-        self._open = Kernel(buffer.rows, [buffer], work=work * buffer.rows * buffer.width)
-        self._open.code = code()
-        self.kernels.append(self._open)
+    def add(self, kernel: Kernel, code: Callable[[], str]) -> None:
+        """Add `kernel` with the text that `code` writes, noting what it loads on the way."""
+        self._open = kernel
+        kernel.code = code()
+        self.kernels.append(kernel)
+        self._open = Kernel(None, [])
+
+    def kernel(
+        self, buffer: Buffer, code: Callable[[], str], work: int = 1, *, whole: bool = False
+    ) -> Value:
+        """`buffer`, filled by `code` a row at a time, or if `whole` all at once."""
+        rows = 1 if whole else buffer.rows
+        self.add(Kernel(rows, [buffer], work=work * buffer.rows * buffer.width), code)
         return self.view_of(buffer)
 
-    def copy(self, value: Value, **place: Any) -> Value:
-        """Compute `value` into a new buffer."""
-        buffer = self.buffer(value.shape, value.dtype, **place)
+    @contextlib.contextmanager
+    def stage(self) -> Iterator[list[Kernel]]:
+        """Collect the kernels of a branch or a loop apart from the others."""
+        outer, self.kernels = self.kernels, []
+        yield self.kernels
+        self.kernels = outer
+
+    def fill(self, buffer: Buffer, value: Value) -> Value:
         names, index = variables(value.shape)
 
         def code() -> str:
-            return loops(names[1:], value.shape[1:], f"{buffer.at(index)} = {value.load(index)};")
+            body = f"{buffer.at(index)} = {value.load(index)};"
+            return entrywise(names[1:], value.shape[1:], body, value.dtype)
 
         return self.kernel(buffer, code)
+
+    def copy(self, value: Value, **place: Any) -> Value:
+        """Compute `value` into a new buffer."""
+        return self.fill(self.buffer(value.shape, value.dtype, **place), value)
 
     def store(self, value: Value) -> Value:
         """Make further loads of `value` cheap: it will be read more than once."""
         if value.bases is None:
             stored = self.copy(value)
-            value.load, value.bases, value.buffer = stored.load, (), stored.buffer
+            value.load, value.address = stored.load, stored.address
+            value.bases, value.buffer = (), stored.buffer
         for base in value.bases:
             self.store(base)
         return value
+
+    def in_rows(self, value: Value) -> Value:
+        """`value` in memory, with even steps between its rows and none within them."""
+        strides = self.store(value).strides(2)
+        if strides and (strides[-1] == 1 or value.shape[-1] == 1):
+            return value
+        return self.derived(value, lambda tensor: tensor) if value.fetch else self.copy(value)
 
     def broadcast(self, value: Value, shape: Shape) -> Value:
         if value.shape == shape:
             return value
         if math.prod(value.shape) < math.prod(shape):
             self.store(value)
-
-        def load(index: Sequence[Ix]) -> str:
-            own = index[len(shape) - len(value.shape) :]
-            return value.load([i if n > 1 else Ix() for i, n in zip(own, value.shape, strict=True)])
-
-        return Value(shape, value.dtype, load, [value])
+        skipped, sizes = len(shape) - len(value.shape), value.shape
+        return value.view(
+            shape, lambda i: [j if n > 1 else Ix() for j, n in zip(i[skipped:], sizes, strict=True)]
+        )

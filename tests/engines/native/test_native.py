@@ -162,7 +162,7 @@ def test_the_state_is_carried_and_the_input_left_alone():
 
 def test_a_repeated_product_is_computed_once():
     def source(step):
-        return Loop(step, [torch.ones(9, 9)], [torch.tensor(0)]).source
+        return Loop(step, [torch.ones(9, 9)], [torch.tensor(0)]).plan.source.text
 
     def once(a, k):
         product = a @ a
@@ -173,7 +173,9 @@ def test_a_repeated_product_is_computed_once():
 
 def test_other_numbers_share_the_source():
     def source(scale, table):
-        return Loop(lambda a, k: [scale * a + table], [torch.ones(3)], [torch.tensor(0)]).source
+        return Loop(
+            lambda a, k: [scale * a + table], [torch.ones(3)], [torch.tensor(0)]
+        ).plan.source.text
 
     assert source(0.1, torch.rand(3)) == source(0.7, torch.rand(3))
 
@@ -194,7 +196,6 @@ def test_errors_inside_the_loop_come_out():
         (lambda a, k: [a * a.sum().item()], "depends on a tensor's values"),
         (lambda a, k: [a + a[a > 0].sum()], "depends on a tensor's values"),
         (lambda a, k: [a + torch.rand(3)], "random"),
-        (lambda a, k: [a.half().float()], "float16"),
         (lambda a, k: [a + WIDE[0, :3].add_(0).float()], "writes to a tensor|tracing failed"),
         (lambda a, k: [a[:2]], "changes the shape"),
     ],
@@ -212,7 +213,7 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     loop = Loop(lambda a, k: [a + k], [torch.tensor(1)], [torch.tensor(0)])
     assert loop([torch.tensor(1)], [torch.arange(4)])[0] == [7]
     monkeypatch.setenv("DMDTORCH_CACHE", str(tmp_path / "first"))
-    toolchain.build(loop.source)
+    toolchain.build(loop.plan.source.text)
     (tmp_path / "second").mkdir()
     (tmp_path / "second" / next((tmp_path / "first").iterdir()).name).write_bytes(b"junk")
     monkeypatch.setenv("DMDTORCH_CACHE", str(tmp_path / "second"))
