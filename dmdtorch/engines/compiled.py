@@ -50,13 +50,14 @@ def _with_tensors(play: Round) -> Round:
     """The same round with the agreed numbers as tensors, so that other games share its trace."""
     if not type(play.algorithm).__module__.startswith("dmdtorch."):
         return play
+    like, agreement = play.placed.like, play.agreement
     numbers: dict[str, Any] = {
-        name: torch.tensor(value, dtype=torch.float64)
-        for name, value in vars(play.agreement).items()
-        if isinstance(value, float)
+        name: like.new_tensor(getattr(agreement, name)) for name in ("lr", "largest_lr", "unit")
     }
     # What agreeing cost has no bearing on a round.
-    agreement = dataclasses.replace(play.agreement, **numbers, gradient_calls=0, probes=0)
+    agreement = dataclasses.replace(
+        agreement, **numbers, gradient_calls=0, probes=0, numbers_sent=0
+    )
     return Round(play.placed, play.communication, play.algorithm, agreement, play.seed)
 
 

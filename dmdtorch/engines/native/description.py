@@ -85,9 +85,10 @@ class _Describer:
 
 
 def _known(definition: Any) -> bool:
+    if isinstance(definition, type):
+        return definition.__module__.startswith(_KNOWN)
     # A wrapper may have borrowed its function's `__module__`, but has its own globals.
-    module = getattr(definition, "__globals__", {}).get("__name__", definition.__module__)
-    return module.startswith(_KNOWN)
+    return definition.__globals__.get("__name__", "").startswith(_KNOWN)
 
 
 def describe(subject: Any) -> Description | None:
