@@ -77,7 +77,7 @@ class Arena(nn.Module):
             self.register_buffer(f"mass{team + 1}", state.get("mass"))
         self.inboxes: list[Inbox] = []
         self.exchanges = 1
-        self._round = 0
+        self.round = 0
         self._checks = LoopChecks()
 
     @property
@@ -89,21 +89,22 @@ class Arena(nn.Module):
         return self.team2.estimates
 
     def _connect(self, placed: PlacedGame) -> tuple[PlacedGame, Communication]:
+        self._splits = self.game.splits
         channels = [self.get_submodule(f"mixing.{name}").channel(placed.like) for name in SEQUENCES]  # type: ignore[operator]
         return placed, Communication(channels)
 
     def _place(self) -> tuple[PlacedGame, Communication]:
         like = self.x.detach()
-        if self._connected is None or (
-            self._connected[0].like.dtype,
-            self._connected[0].like.device,
-        ) != (
-            like.dtype,
-            like.device,
+        known = self._connected
+        if (
+            known is None
+            or (known[0].like.dtype, known[0].like.device) != (like.dtype, like.device)
+            or self._splits is not self.game.splits  # The game has been given new data.
         ):
             sets = (self.team1.geometry, self.team2.geometry)
-            self._connected = self._connect(PlacedGame(self.game, self.network.agents, sets, like))
-        return self._connected
+            known = self._connect(PlacedGame(self.game, self.network.agents, sets, like))
+            self._connected = known
+        return known
 
     @property
     def placed(self) -> PlacedGame:
@@ -130,7 +131,7 @@ class Arena(nn.Module):
 
     @torch.no_grad()
     def _exchange(self, k: int, *, mixing: bool) -> None:
-        self._round = k = arguments.count("the round", k, least=0)
+        self.round = k = arguments.count("the round", k, least=0)
         self._checks.before_exchange((("x", self.x), ("y", self.y)))
         states = [{"estimate": estimates.detach().clone()} for estimates in (self.x, self.y)]
         for state, mass in zip(states, (self.mass1, self.mass2), strict=True):
@@ -155,13 +156,13 @@ class Arena(nn.Module):
     def forward(self) -> Tensor:
         self._checks.require_exchange()
         heard = [inbox.heard.to(self.x) for inbox in self.inboxes]
-        values = self.placed.local_values((self.x, self.y), heard, self._round, self.seed)
+        values = self.placed.local_values((self.x, self.y), heard, self.round, self.seed)
         for team, inbox in enumerate(self.inboxes):
             if inbox.mass is not None:
                 values[team] = values[team] / inbox.mass.flatten()
         loss = self.placed.loss(values)
         if not loss.isfinite() and (
-            culprit := checks.first_non_finite(self._round, self.placed, objective=values)
+            culprit := checks.first_non_finite(self.round, self.placed, objective=values)
         ):
             raise NumericalError(culprit)
         self._checks.watch(loss, (self.x, self.y))

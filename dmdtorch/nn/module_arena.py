@@ -6,21 +6,23 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dmdtorch import arguments
 from dmdtorch.draws import Draws
-from dmdtorch.errors import DmdWarning, InputError, NumericalError, first_line
+from dmdtorch.errors import DmdWarning, InputError, NumericalError
 from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication
-from dmdtorch.nn import batching
+from dmdtorch.nn.batching import Batching, forked_generators
 from dmdtorch.nn.launch import launched_ranks
 from dmdtorch.nn.loop_checks import LoopChecks
 from dmdtorch.nn.mixing import heard_rivals
-from dmdtorch.nn.module_team import ModuleTeam, Player, Weights, flattened, unflattened
+from dmdtorch.nn.module_team import ModuleTeam, Player, as_player
+from dmdtorch.nn.weights import Inventory, Weights, flattened, unflattened
 
 
 def _cost(returned: Any, team: int) -> Tensor:
@@ -102,9 +104,8 @@ class ModuleArena(nn.Module):
         self._connected: Communication | None = None
         self._heard: list[Tensor] = []
         self._checks = LoopChecks()
-        self._batchable: set[Any] = set()
-        self._in_turn = False
-        communication = self._connect([team.shared() for team in self._teams])
+        self._batching = Batching()
+        communication = self._connect(self._shared())
         for number, team in enumerate(self._teams):
             ones = communication.channels[0].like.new_ones(len(team.rows), 1)
             mass = ones if communication.push_sum[number] else None
@@ -114,8 +115,8 @@ class ModuleArena(nn.Module):
     def _teams(self) -> tuple[ModuleTeam, ModuleTeam]:
         return self.team1, self.team2
 
-    def _played(self) -> list[Tensor]:
-        return [*self.team1.parameters(), *self.team2.parameters()]
+    def _shared(self) -> list[Weights]:
+        return [team.shared(team.inventory().weights) for team in self._teams]
 
     def _connect(self, shared: Sequence[Weights]) -> Communication:
         """The links, on the players' device and in the widest of their dtypes."""
@@ -149,7 +150,7 @@ class ModuleArena(nn.Module):
     def _exchange(self, k: int, *, mixing: bool) -> None:
         k = arguments.count("the round", k, least=0)
         self._checks.before_exchange(self.named_parameters())
-        shared = [team.shared() for team in self._teams]
+        shared = self._shared()
         communication = self._connect(shared)
         like, masses = communication.channels[0].like, (self.mass1, self.mass2)
         flat = [flattened(w, len(t.rows), like) for w, t in zip(shared, self._teams, strict=True)]
@@ -166,14 +167,12 @@ class ModuleArena(nn.Module):
         else:
             self._heard = heard_rivals(communication, k, flat)
         parameters, values = [], []
-        for rows, weights in zip(flat, shared, strict=True):
-            for tensor, mixed in zip(
-                weights.values(), unflattened(rows, weights).values(), strict=True
-            ):
+        for rows, stacks in zip(flat, shared, strict=True):
+            for name, mixed in unflattened(rows, stacks).items():
                 if mixing:
-                    tensor.copy_(mixed)
-                if isinstance(tensor, nn.Parameter):
-                    parameters.append(tensor)
+                    stacks[name].copy_(mixed)
+                if isinstance(stacks[name], nn.Parameter):
+                    parameters.append(stacks[name])
                     values.append(mixed)
         self._checks.after_exchange(k, parameters, values)
 
@@ -186,8 +185,17 @@ class ModuleArena(nn.Module):
             batch2: team 2's own batch; by default, agent i of both teams gets the same.
         """
         self._checks.require_exchange()
+        found, flaw = [team.inventory() for team in self._teams], self._batching.flaw
+        batches = (batch, batch if batch2 is None else batch2)
         with self._own_random_numbers():
-            costs = [self._play(0, batch), self._play(1, batch if batch2 is None else batch2)]
+            costs = [self._play(number, found, batches[number]) for number in (0, 1)]
+        if self._batching.flaw != flaw and self._ranks.rank == 0:
+            warnings.warn(
+                "torch.vmap cannot batch this loss, so it runs one agent at a time, which is "
+                f"slower: {self._batching.flaw}.",
+                DmdWarning,
+                stacklevel=4,
+            )
         self.costs = tuple(own.detach() for own in costs)
         # Push-sum divides an agent's gradient by its mass, so that all agents count alike.
         first, second = (
@@ -197,8 +205,9 @@ class ModuleArena(nn.Module):
         total = first + second
         if not total.isfinite():
             self._refuse_non_finite()
-        shared = [tensor for team in self._teams for tensor in team.shared().values()]
-        self._checks.watch(total, [tensor for tensor in shared if isinstance(tensor, nn.Parameter)])
+        shared = [team.shared(own.weights) for team, own in zip(self._teams, found, strict=True)]
+        stacks = (stack for own in shared for stack in own.values())
+        self._checks.watch(total, [stack for stack in stacks if isinstance(stack, nn.Parameter)])
         return total
 
     def _refuse_non_finite(self) -> None:
@@ -218,7 +227,7 @@ class ModuleArena(nn.Module):
             return
         seed = Draws.seeded(int(torch.randint(2**62, ()))).fold(self._ranks.rank).key
         device = self._heard[0].device
-        with batching.forked_generators(device):
+        with forked_generators(device):
             torch.default_generator.manual_seed(seed)
             if device.type != "cpu":
                 torch.get_device_module(device).manual_seed(seed)
@@ -237,61 +246,32 @@ class ModuleArena(nn.Module):
             f"makes it.{advice * (number == 1 and team.agents != self.team1.agents)}"
         )
 
-    def _play(self, number: int, batch: Any) -> Tensor:
+    def _play(self, number: int, found: Sequence[Inventory], batch: Any) -> Tensor:
         """One team's costs, with its buffers brought up to date."""
-        team, rivals = self._teams[number], self._teams[1 - number]
-        if not team.rows:
+        rows, rivals = len(self._teams[number].rows), self._teams[1 - number]
+        if not rows:
             return self._heard[number].new_zeros(0, requires_grad=True)
+        ours, theirs = found[number], found[1 - number]
+        heard = unflattened(self._heard[number], rivals.shared(theirs.weights))
+        heard |= {n: t.expand(rows, *t.shape) for n, t in rivals.unshared(theirs.weights).items()}
         leaves, nest = tree_flatten(batch)
-        tensors = {
-            place: self._own_rows(number, leaf)
-            for place, leaf in enumerate(leaves)
-            if isinstance(leaf, Tensor)
-        }
-        for leaf in leaves:
-            if (
-                hasattr(leaf, "__array__")
-                and getattr(leaf, "ndim", 0)
-                and not torch.is_tensor(leaf)
-            ):
-                raise InputError(f"the batch holds a {type(leaf).__name__}. Use torch.as_tensor.")
-        unshared = rivals.unshared()
+        if any(isinstance(leaf, np.ndarray) for leaf in leaves):
+            raise InputError("the batch holds a NumPy array. Convert it with torch.as_tensor.")
+        data = [self._own_rows(number, leaf) for leaf in leaves if isinstance(leaf, Tensor)]
 
-        def one_agent(own: Weights, heard: Weights, data: dict[int, Tensor]) -> Any:
-            own_batch = tree_unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)], nest)
-            with team.playing(own) as (player, buffers), rivals.playing(heard) as (rival, _):
-                players = (rival, player) if number else (player, rival)
-                cost = _cost(self.loss(players[0], players[1], own_batch), number)
-            return cost, buffers
+        def one_agent(*tensors: Tensor) -> Sequence[Tensor]:
+            given = iter(tensors)
+            own, rival = ({name: next(given) for name in names} for names in (ours.weights, heard))
+            own_leaves = [next(given) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+            with ours.lent(own) as buffers, theirs.lent(rival):
+                first, second = (as_player(each.module) for each in found)
+                cost = _cost(self.loss(first, second, tree_unflatten(own_leaves, nest)), number)
+            return cost, *buffers.values()
 
-        weights, heard = team.weights(), unflattened(self._heard[number], rivals.shared())
-        heard |= {name: t.expand(len(team.rows), *t.shape) for name, t in unshared.items()}
-        costs, buffers = self._for_each_agent(number, one_agent, (weights, heard, tensors))
+        mode = (number, ours.modes, theirs.modes, self._heard[0].dtype, self._heard[0].device)
+        inputs = [*ours.weights.values(), *heard.values(), *data]
+        costs, *buffers = self._batching(one_agent, inputs, mode)
         with torch.no_grad():
-            for name, values in buffers.items():
-                weights[name].copy_(values)
+            for name, values in zip(ours.buffers, buffers, strict=True):
+                ours.weights[name].copy_(values)
         return costs
-
-    def _for_each_agent(self, number: int, function: batching.PerAgent, inputs: Any) -> Any:
-        if self._in_turn:
-            return batching.in_turn(function, inputs)
-        # Layers take other paths in another mode or dtype, so each gets its own trial.
-        mode = (number, torch.is_grad_enabled(), *(part.training for part in self.modules()))
-        mode += (self._heard[0].dtype, self._heard[0].device)
-        flaw = None if mode in self._batchable else batching.batching_flaw(function, inputs)
-        if flaw is None:
-            self._batchable.add(mode)
-            try:
-                return batching.at_once(function, inputs)
-            except RuntimeError as error:  # The loss may take a new branch in a later round.
-                flaw = first_line(error).split(". ")[0].rstrip(".")
-        results = batching.in_turn(function, inputs)
-        self._in_turn = True
-        if self._ranks.rank == 0:
-            warnings.warn(
-                f"torch.vmap cannot batch this loss, so it runs one agent at a time, which is "
-                f"slower: {flaw}.",
-                DmdWarning,
-                stacklevel=6,
-            )
-        return results

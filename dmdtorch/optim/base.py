@@ -1,6 +1,6 @@
 """What the optimizers share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,10 @@ class GeometricOptimizer(torch.optim.Optimizer):
                     f"the gradient of parameter {number} is not finite in row {bad[0, 0]}; "
                     "no parameter was changed."
                 )
+        self.move(due)
+        return loss
+
+    def move(self, due: Sequence[tuple[Any, dict[str, Any]]]) -> None:
+        """Move the parameters that have a gradient, each of which comes with its group."""
         for parameter, group in due:
             parameter.copy_(self.moved(parameter, parameter.grad, group))
-        return loss
