@@ -1,6 +1,7 @@
 """Both teams and their network as one module."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from dmdtorch.draws import Draws
 from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
+from dmdtorch.graphs.gossip import Spectrum
 from dmdtorch.metrics.gap import certificate, feasible, member
 from dmdtorch.nn.loop_checks import LoopChecks
 from dmdtorch.nn.mixing import GraphMixing, heard_rivals
@@ -47,6 +49,9 @@ class Arena(nn.Module):
     >>> round(model.value(), 2)
     0.58
     """
+
+    spectra: Sequence[Spectrum | None] = (None, None)
+    """For each team, what accelerated gossip knows of its links. `GradientTracking` sets it."""
 
     def __init__(
         self,
@@ -118,8 +123,8 @@ class Arena(nn.Module):
         return super().__getstate__() | {"_connected": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # An arena that release 0.1 pickled has no checks.
-        super().__setstate__({"_checks": LoopChecks()} | state)
+        # An arena that release 0.1 pickled lacks these.
+        super().__setstate__({"_checks": LoopChecks(), "round": 0} | state)
 
     def mix(self, k: int) -> None:
         """Round k's exchange. Both teams hear the estimates as they were before it."""
@@ -139,7 +144,11 @@ class Arena(nn.Module):
                 state["mass"] = mass
         communication = self.communication
         if mixing:
-            self.inboxes = communication.exchange(k, states, self.exchanges)
+            self.inboxes = communication.exchange(k, states, self.exchanges, self.spectra)
+            for team, own in enumerate((self.team1, self.team2)):
+                if self.spectra[team] is not None:  # Accelerated gossip has negative weights.
+                    inbox = self.inboxes[team]
+                    self.inboxes[team] = inbox._replace(mixed=own.geometry.project(inbox.mixed))
         else:
             heard = heard_rivals(communication, k, [state["estimate"] for state in states])
             gossips = [communication.gossip(team, k, self.exchanges) for team in (0, 1)]
