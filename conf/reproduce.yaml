@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 seeds: 10 # a random study plays seeds 0, 1, ...
-experiments: [fig3, fig4, fig5, corollary1, theorem3, theorem4, theorem5, tracking]
+experiments: [fig3, fig4, fig5, corollary1, theorem3, theorem4, theorem5, tracking, fading]
 
 hydra:
   help:

@@ -13,12 +13,19 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import dmdtorch as dmd
 from dmdtorch import cli
 from dmdtorch.cli.application import CONFIGS
+from dmdtorch.games.interdiction import Interdiction
 from dmdtorch.studies.connectivity import rewired
 from dmdtorch.studies.error_floor import value_error
 from dmdtorch.studies.last_iterate import cancelling_game
 
 NAMES = sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml"))
 STEPS = 100
+
+
+@pytest.fixture(autouse=True)
+def _no_pictures_of_single_runs(monkeypatch):
+    monkeypatch.setattr("dmdtorch.run.record.sketch.save", lambda panels, path: None)
+    monkeypatch.setattr(Interdiction, "figures", lambda *answer: {})
 
 
 def reproduce(*arguments):
@@ -99,22 +106,29 @@ def check_tracking(output):
     assert sent[result.cost["numbers_sent"]] == pytest.approx(best)
 
 
+def check_fading(output):
+    game = dmd.games.power_alloc(fading=STEPS, seed=1)
+    result = dmd.train(game, dmd.Network.ring(6), steps=STEPS, seed=1)
+    regret = max(result.average_regret["team2"])
+    assert plotted(output / "fading", "b", "descent", seed=1)[STEPS] == pytest.approx(regret)
+
+
 def test_the_command_plays_every_study(tmp_path):
     """One test, so that parallel workers do not each play all the studies."""
     small = (f"steps={STEPS}", "seeds=2", "log.reference=false")
     assert reproduce(*small, f"hydra.run.dir={tmp_path}") == 0
     for check in (check_files, check_fig3, check_corollary1, check_theorem4, check_tracking):
         check(tmp_path)
+    check_fading(tmp_path)
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_each_base_run_plays_alone(name, train_command, monkeypatch):
-    monkeypatch.setattr("dmdtorch.games.interdiction.Interdiction.figures", lambda *answer: {})
+def test_each_base_run_plays_alone(name, train_command):
     done = train_command(f"experiment={name}", "steps=20", "log.reference=false", "hydra.run.dir=a")
     assert done.returncode == 0, done.stderr
     summary = json.loads(Path("a/summary.json").read_text())
     sizes = {"theorem4": (4, 5), "theorem5": (2, 2), "fig4": (3, 3), "fig5": (3, 3)}
-    sizes["theorem3"] = (3, 3)
+    sizes["theorem3"] = sizes["fading"] = (3, 3)
     assert (len(summary["x"]), len(summary["y"])) == sizes.get(name, (30, 60))
     schedules = {"corollary1": "horizon", "theorem3": "constant", "tracking": "constant"}
     assert summary["settings"]["schedule"] == schedules.get(name, "power")
@@ -148,6 +162,7 @@ def test_one_study_matches_independent_figures_and_is_never_overwritten(
         ("experiment=fig4 steps=10", "100 or more"),
         ("experiment=fig3 study.powers=[0.5]", "at least 2 different"),
         ("experiment=fig4 study.powers=0.5", "study.powers must list"),
+        ("experiment=fading game.fading=null", "costs that change with time"),
         ("experiments=[fig9]", "fig9"),
         ("experiment=tracking algorithm=mirror_descent", "needs it as its base run"),
     ],
