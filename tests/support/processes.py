@@ -19,6 +19,7 @@ PATIENCE = 600
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
+        "PIL.PngImagePlugin",
         "dmdtorch.cli",
         "dmdtorch.run.record.board",
         "dmdtorch.run.record.sketch",
