@@ -11,12 +11,10 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
-from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
-from dmdtorch.run.record import overview
+from dmdtorch.run.record import event_file, overview
 from dmdtorch.run.record.panels import printable
 
 _PATTERN = "events.out.tfevents.*"
@@ -65,7 +63,7 @@ class Board:
         self._write(Event(file_version="brain.Event:2"))
         # From its second start mark on, a TensorBoard that is already open drops what it has read.
         self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))
-        self._write(Event(summary=hparams_pb(dict(_flat("", hparams)))))
+        self._write(Event(summary=event_file.settings_summary(dict(_flat("", hparams)))))
         self._write(Event(summary=overview.layout()))
         for file in earlier[:-1]:
             file.unlink()
@@ -76,7 +74,7 @@ class Board:
     def _write(self, event: Any) -> None:
         event.wall_time = time.time()
         with self.path.open("ab") as stream:
-            RecordWriter(stream).write(event.SerializeToString())
+            stream.write(event_file.framed(event.SerializeToString()))
 
     def log(self, row: Measurement, logged: Mapping[str, float] | None = None) -> None:
         """Write a row, apart from what the scalars `logged` for the same round already gave."""

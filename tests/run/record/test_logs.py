@@ -1,5 +1,6 @@
 """The CSV files and TensorBoard."""
 
+import io
 import re
 from pathlib import Path
 
@@ -9,8 +10,12 @@ from support import folders, tripwire
 from support.processes import command
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 import dmdtorch as dmd
+from dmdtorch.run.record import event_file
 
 NAMES = ["=1+1", " @SUM(A1)", "-2", 'a,"b"\nc', "<img src=x>", "../up", "Zürich 東京", "\udcff"]
 
@@ -61,6 +66,19 @@ def test_the_manual_names_every_file_key_and_metric(train_command, tmp_path):
     names += [name.partition("/team")[0] for name in folders.table(folder / "metrics.csv")[0]]
     manual = (Path(__file__).parents[3] / "docs" / "runs.md").read_text(encoding="utf-8")
     assert [name for name in names if not re.search(rf"`{re.escape(name)}[`/.]", manual)] == []
+
+
+def test_events_are_those_of_tensorboards_own_writers():
+    data, stream = bytes(range(256)) * 3, io.BytesIO()
+    RecordWriter(stream).write(data)
+    assert event_file.framed(data) == stream.getvalue()
+    settings = {"a": True, "b": 2, "c": 0.5, "d": "text"}
+    ours, theirs = (make(settings).value[0] for make in (event_file.settings_summary, hparams_pb))
+    assert (ours.tag, ours.tensor) == (theirs.tag, theirs.tensor)
+    read = [
+        parse_session_start_info_plugin_data(v.metadata.plugin_data.content) for v in (ours, theirs)
+    ]
+    assert dict(read[0].hparams) == dict(read[1].hparams)
 
 
 def test_tensorboard_opens_on_the_gap_and_the_value(tmp_path):
