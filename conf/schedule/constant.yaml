@@ -1,3 +1,3 @@
 # lr
 kind: constant
-lr: null # 1, and for tracking chosen from the game and the network
+lr: null # a number, or [a, b] for the two teams; by default the algorithm's choice

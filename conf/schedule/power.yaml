@@ -1,4 +1,4 @@
 # lr / (t + 1)^power
 kind: power
-lr: null # 1, and for tracking chosen from the game and the network
+lr: null # a number, or [a, b] for the two teams; by default the algorithm's choice
 power: 0.5

@@ -32,7 +32,7 @@ def train(
     algorithm: str | Algorithm | None = None,
     geometry: str | None = None,
     schedule: str | Callable[[Optimizer], LRScheduler] | None = None,
-    lr: float | None = None,
+    lr: float | tuple[float, float] | None = None,
     power: float | None = None,
     faults: Fault | Sequence[Fault] | None = None,
     engine: str | None = None,
@@ -61,11 +61,15 @@ def train(
         network: who hears whom; by default, exponential graphs of the game's team sizes.
         steps: the most rounds; 10,000, or with `tol` 1,000,000.
         tol: stop once the gap is at most this.
-        algorithm: "mirror_descent", "tracking", or an `Algorithm`.
+        algorithm: the paper's "mirror_descent"; "tracking", which needs no step size; one of the
+            baselines "extragradient", "optimistic", "gt_gda" and "gt_extragradient"; or an
+            `Algorithm`.
         geometry: "entropy" or "euclidean" for every simplex; by default the algorithm's choice.
         schedule: "power" for lr/(t+1)^power, "constant", "horizon" for lr/√steps, or a function
-            from an optimizer to any torch scheduler. By default "power", for tracking "constant".
-        lr: the first step size; 1, and for tracking chosen from the game and the network.
+            from an optimizer to any torch scheduler. By default "power" for mirror descent, and
+            "constant" for the other built-in algorithms.
+        lr: the first step size, or a pair with one for each team. By default 1 for mirror descent;
+            the other built-in algorithms choose it from the game and the network.
         power: of the "power" schedule; 0.5.
         faults: what goes wrong, from `dmdtorch.faults`.
         engine: "auto", "eager", "compiled", or under torchrun "distributed".

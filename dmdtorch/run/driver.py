@@ -123,9 +123,10 @@ class Driver:
         x, y = answer.x.double().cpu(), answer.y.double().cpu()
         regrets: dict[str, list[float]] = {"team1": [], "team2": []}
         kinds = dict.fromkeys(regrets, "not tracked")
+        trackers = {tracker.team: tracker for tracker in session.regrets}
         for team, (averages, exact) in observer.average_regret.items():
             regrets[f"team{team + 1}"] = averages.tolist()
-            kinds[f"team{team + 1}"] = "exact" if exact else "upper bound"
+            kinds[f"team{team + 1}"] = trackers[team].kind(exact)
         return Result(
             x=answer.x,
             y=answer.y,

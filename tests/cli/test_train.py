@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import dmdtorch as dmd
 from dmdtorch.cli.application import CONFIGS
 
 FACTORY = """
@@ -95,6 +96,13 @@ def test_tracking_needs_only_a_tolerance(summary, game, value):
     found = summary(f"game={game}", "algorithm=tracking", "tol=1e-9")
     assert found["converged"]
     assert found["value"] == pytest.approx(value, abs=1e-9)
+
+
+def test_each_team_can_have_its_own_step(summary):
+    found = summary("algorithm=extragradient", "schedule.lr=[0.1,0.5]", "steps=9", "regret.track=0")
+    settings = {"algorithm": "extragradient", "lr": (0.1, 0.5), "steps": 9, "track": 0}
+    expected = dmd.train(dmd.games.power_alloc(), dmd.Network.ring(6), **settings)
+    assert (found["x"], found["y"]) == (expected.x.tolist(), expected.y.tolist())
 
 
 def test_falling_short_of_tol_is_said_plainly(train_command):

@@ -10,9 +10,8 @@ from typing import Any
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.run import settings as run_settings
 from dmdtorch.run.hooks import Hooks
-from dmdtorch.run.settings import Settings
+from dmdtorch.run.settings import ALGORITHMS, Settings
 
 Methods = Mapping[str, Mapping[str, Any]] | Sequence[str]
 StepSize = float | tuple[float, float] | None
@@ -106,7 +105,7 @@ def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
 
 def variants(methods: Methods | None, common: Mapping[str, Any]) -> list[Variant]:
     """Every method at each of its step sizes. A mistake in the last is found before any runs."""
-    methods = list(run_settings._ALGORITHMS) if methods is None else methods
+    methods = list(ALGORITHMS) if methods is None else methods
     if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
         methods = {name: {"algorithm": name} for name in methods}
     if not (isinstance(methods, Mapping) and methods):

@@ -21,10 +21,11 @@ _GAP_MEANINGS = {
     "local": "local, as a set has no bound",
     "stationarity": "stationarity only: the game is not convex-concave",
 }
+_REGRET_MARKS = {"exact": "", "upper bound": "≤ ", "local": "locally "}
 _NEIGHBOURHOOD = "It covers moves of each unbounded coordinate by up to max(1, its size)."
 _CONVEXITY = {
     "construction": "convex-concave by construction",
-    "declared": "convex-concave on your word (convex=True), which the gap rests on",
+    "declared": "declared convex-concave (convex=True), which the gap rests on",
     "tested": "convex-concave as far as tests at sampled points show, which the gap rests on",
 }
 
@@ -51,7 +52,8 @@ class Result:
         steps: the rounds played.
         converged: whether gap ≤ tol; None without `tol`.
         average_regret: R_i(T)/T of the tracked agents, under "team1" and "team2".
-        regret_kind: for each team, "exact", "upper bound" or "not tracked".
+        regret_kind: for each team, "exact", "upper bound", "local" (the best action in hindsight
+            was sought only nearby, in a set with no bound) or "not tracked".
         regret_rounds: the T in that; less than `steps` only if the list of actions grew.
         cost: gradient calls by each agent, exchanges, and numbers sent by all agents.
         report: the game's own figures about the answer.
@@ -141,7 +143,7 @@ class Result:
         facts.append(("x", display.action(self.x, self.game.x_names)))
         facts.append(("y", display.action(self.y, self.game.y_names)))
         regrets = [
-            f"team {team[-1]} {'' if self.regret_kind[team] == 'exact' else '≤ '}{max(values):.3g}"
+            f"team {team[-1]} {_REGRET_MARKS[self.regret_kind[team]]}{max(values):.3g}"
             for team, values in self.average_regret.items()
             if values
         ]

@@ -51,7 +51,7 @@ def test_the_lines_claim_no_more_than_is_known(result):
 
     assert "certified" in text()
     assert "by construction" in text(convexity="construction")
-    assert "on your word" in text(convexity="declared")
+    assert "declared convex-concave" in text(convexity="declared")
     local = text(gap_kind="local", converged=False, shortfall="x runs away.")
     assert "certified" not in local
     assert "by up to max(1, its size)" in local
