@@ -1,7 +1,7 @@
 """A set of your own needs a shape, a projection and a linear minimiser, all for batches.
 
-Here a transmitter picks its covariance X, and the rival the receiver k with the least power
-⟨Hₖ, X⟩. Each agent has measured the receivers' channels Hₖ once.
+Here team 1 fits sparse coefficients, from an ℓ₁ ball, and team 2 picks the measurement that they
+fit worst. Each agent has its own noisy copy of the measurements.
 """
 
 import torch
@@ -10,36 +10,36 @@ from torch import Tensor
 import dmdtorch as dmd
 
 
-class Spectraplex(dmd.Geometry):
-    """Symmetric matrices whose eigenvalues are not negative and sum to 1."""
+class CrossPolytope(dmd.Geometry):
+    """{x : Σ|x| ≤ radius}, which would take 2^dim rows as a `Polytope`."""
 
-    def __init__(self, size: int) -> None:
-        self.shape = (size, size)
-        self.spectra = dmd.Simplex(size)
+    def __init__(self, dim: int, radius: float) -> None:
+        self.shape, self.radius = (dim,), radius
+        self.sizes = dmd.Simplex(dim, total=radius)
 
     def project(self, point: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh((point + point.mT) / 2)
-        return vectors * self.spectra.project(values).unsqueeze(-2) @ vectors.mT
+        inside = point.abs().sum(-1, keepdim=True) <= self.radius
+        return torch.where(inside, point, point.sign() * self.sizes.project(point.abs()))
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
-        lowest = torch.linalg.eigh(direction + direction.mT).eigenvectors[..., :1]
-        return lowest @ lowest.mT
+        return -direction.sign() * self.sizes.linear_minimizer(-direction.abs())
 
 
-def received_power(covariance: Tensor, receivers: Tensor, channels: Tensor) -> Tensor:
-    return receivers @ (channels * covariance).sum((1, 2))
+def misfit(coefficients: Tensor, weights: Tensor, table: Tensor) -> Tensor:
+    errors = table[:, :-1] @ coefficients - table[:, -1]
+    return weights @ torch.cat([errors, -errors])
 
 
 def make() -> dmd.Game:
-    # 4 agents, 2 receivers, 3 antennas.
-    gains = torch.randn(4, 2, 3, 1, generator=torch.Generator().manual_seed(0)).double()
-    channels = gains @ gains.mT
-    return dmd.Game(received_power, Spectraplex(3), dmd.Simplex(2), channels, maximize=True)
+    # 4 agents, 5 measurements, 8 coefficients and a target.
+    draws = torch.randn(5, 5, 9, generator=torch.Generator().manual_seed(0)).double()
+    tables = draws[0] + 0.1 * draws[1:]
+    return dmd.Game(misfit, CrossPolytope(8, radius=0.5), dmd.Simplex(10), tables)
 
 
 def main() -> dmd.Result:
     result = dmd.solve(make())
-    print(f"the weaker receiver gets {result.value:.9f}, gap {result.gap:.1e}")
+    print(f"the worst error is {result.value:.9f}, gap {result.gap:.1e}")
     return result
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize_scalar
+from scipy.optimize import linprog
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -46,13 +46,12 @@ def test_the_neural_cost_finds_the_saddle_of_the_sampled_costs():
     assert (result.gap_kind, result.converged) == ("certificate", True)
 
 
-def test_the_new_geometry_gives_the_least_largest_eigenvalue():
+def test_the_new_geometry_gives_the_least_worst_error():
     result = runpy.run_path(EXAMPLES / "new_geometry.py")["main"]()
-    first, second = result.game.splits[0].data.mean(0).numpy()
-    dual = minimize_scalar(
-        lambda q: np.linalg.eigvalsh(q * first + (1 - q) * second)[-1],
-        bounds=(0, 1),
-        options={"xatol": 1e-10},
-    )
-    assert 0.01 < dual.x < 0.99
-    assert result.value == pytest.approx(dual.fun, abs=1e-8)
+    table = result.game.splits[0].data.mean(0).numpy()
+    # The variables are the coefficients' positive and negative parts, and the worst error.
+    fits, targets = np.hstack([table[:, :-1], -table[:, :-1]]), table[:, -1]
+    rows = np.block([[fits, -np.ones((5, 1))], [-fits, -np.ones((5, 1))], [np.ones(16), 0]])
+    best = linprog(np.eye(17)[-1], rows, np.r_[targets, -targets, 0.5])
+    assert best.fun > 0.01
+    assert result.value == pytest.approx(best.fun, abs=1e-8)

@@ -5,6 +5,7 @@ from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.box import Box, Orthant, Reals
 from dmdtorch.geometry.capped_simplex import CappedSimplex
 from dmdtorch.geometry.module_weights import ModuleWeights
+from dmdtorch.geometry.penalised import Penalised
 from dmdtorch.geometry.penalties import L1, Penalty
 from dmdtorch.geometry.polytope import Polytope
 from dmdtorch.geometry.product import Product
@@ -19,6 +20,7 @@ __all__ = [
     "Geometry",
     "ModuleWeights",
     "Orthant",
+    "Penalised",
     "Penalty",
     "Polytope",
     "Product",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
-from dmdtorch.geometry.penalties import Penalty, l1_weight
+from dmdtorch.geometry.penalties import L1, Penalty
 
 # Each shortcut, and the methods whose meaning it has built in.
 _SHORTCUTS = {
@@ -109,11 +109,12 @@ class Geometry(ABC):
         """
         if (slope := self._linear_slope(penalty)) is not None:
             return self.linear_gain(point, gradient + slope.to(gradient))
-        size = point.abs().maximum(self.extent().to(point)).amax(self.axes, keepdim=True)
+        ones, limits = torch.ones(self.shape, dtype=torch.float64), torch.finfo(point.dtype)
+        reach = self.linear_minimizer(torch.stack([ones, -ones])).abs().max().clamp_min(limits.eps)
+        size = point.abs().amax(self.axes, keepdim=True).maximum(reach.to(point))
         # A step too short to move the point past its rounding would show a slope of 0.
         pull = (point - penalty.prox(point, size.expand_as(point))) / size
         force = (gradient.abs() + pull.abs()).amax(self.axes, keepdim=True)
-        limits = torch.finfo(point.dtype)
         lengths = point.new_tensor([limits.eps ** (-power / 8) for power in range(7)])
         steps = lengths.view(-1, *[1] * point.dim()) * size / force.clamp_min(limits.tiny**0.25)
         point, gradient, steps = torch.broadcast_tensors(point, gradient, steps)
@@ -126,8 +127,9 @@ class Geometry(ABC):
 
     def _linear_slope(self, penalty: Penalty) -> Tensor | None:
         """The penalty's gradient, if it is known to be the same all over X."""
-        weight = l1_weight(penalty)
-        return weight if weight is not None and (self.nonnegative or not weight.any()) else None
+        return (
+            penalty.weight if type(penalty) is L1 and (self.nonnegative or penalty._zero) else None
+        )
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         """∇ψ(point)."""

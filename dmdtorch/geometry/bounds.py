@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmdtorch import arguments
 from dmdtorch.errors import InputError
 
 
 def _bound(name: str, value: Any, missing: float) -> Tensor:
+    arguments.unmasked(name, value)
     try:
         if not isinstance(value, Tensor):
             value = torch.from_numpy(np.array(missing if value is None else value, np.float64))

@@ -24,7 +24,8 @@ class Box(Geometry):
     def __init__(self, low: ArrayLike | Tensor, high: ArrayLike | Tensor) -> None:
         self.low, self.high = bounds.checked("box", low, high)
         self.shape = tuple(self.low.shape)
-        self.bounded = bool(self.low.isfinite().all() and self.high.isfinite().all())
+        finite = torch.stack([self.low, self.high]).isfinite()
+        self.bounded, self._everything = bool(finite.all()), not finite.any()
 
     def project(self, point: Tensor) -> Tensor:
         return point.clamp(self.low.to(point), self.high.to(point))
@@ -52,7 +53,7 @@ class Box(Geometry):
     def proximal_step(
         self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
     ) -> Tensor:
-        if penalty.separable or not (self.low.isfinite().any() or self.high.isfinite().any()):
+        if penalty.separable or self._everything:
             return self.project(penalty.prox(point - steps * gradient, steps))
         return super().proximal_step(point, gradient, steps, penalty)
 

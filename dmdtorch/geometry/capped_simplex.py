@@ -46,10 +46,13 @@ class CappedSimplex(Geometry):
         if not self._whole:
             return shares
         crumb = 4 * torch.finfo(shares.dtype).eps * self.total
-        return shares.where(shares > crumb, 0).where(shares < self.cap - crumb, self.cap)
+        return shares.masked_fill(shares <= crumb, 0).masked_fill(
+            shares >= self.cap - crumb, self.cap
+        )
 
     def project(self, point: Tensor) -> Tensor:
-        return self.scaled_step(torch.zeros_like(point), -point, torch.ones_like(point))
+        problem = torch.zeros_like(point), -point, torch.ones_like(point)
+        return self._exact(threshold.scaled_step(*problem, self.total, self.cap))
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         shares = torch.zeros(self.dim, dtype=torch.float64)

@@ -60,6 +60,7 @@ class L1(Penalty):
                 f"L1's weight must be zero or positive, not {float(self.weight.min()):g}: with a "
                 "negative one the cost is not convex. A penalty is a cost to either team as it is."
             )
+        self._zero = not self.weight.any()
 
     def value(self, point: Tensor) -> Tensor:
         return self.weight.to(point) * point.abs()

@@ -7,7 +7,16 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import Ball, Box, Geometry, Simplex
+from dmdtorch.geometry import (
+    Ball,
+    Box,
+    CappedSimplex,
+    Geometry,
+    Penalised,
+    Product,
+    Simplex,
+    Spectrahedron,
+)
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame, geometries
@@ -41,23 +50,44 @@ def _corners(simplex: Simplex) -> Tensor:
     return simplex.total * torch.eye(simplex.dim, dtype=torch.float64)
 
 
-def _divergences(geometry: Geometry, starts: Tensor) -> tuple[float, float]:
-    """The largest divergence in the set, and from a start. Both are met at extreme points."""
+def _farthest(geometry: Geometry, points: Tensor) -> Tensor:
+    """The largest divergence from each point to any other, which is met at an extreme point."""
+    if isinstance(geometry, Product):
+        pairs = zip(geometry.parts, geometry.split(points), strict=True)
+        return torch.stack([_farthest(*pair) for pair in pairs]).sum(0)
     if isinstance(geometry, Simplex):
-        corners = _corners(geometry)
-        across = geometry.divergence(corners, corners[0]).max()
-        return float(across), max(float(geometry.divergence(c, starts).max()) for c in corners)
+        return torch.stack([geometry.divergence(c, points) for c in _corners(geometry)]).amax(0)
     if isinstance(geometry, Box):
-        width = geometry.norm(geometry.high - geometry.low)
-        reach = geometry.norm((starts - geometry.low).maximum(geometry.high - starts))
-    elif isinstance(geometry, Ball):
-        width = starts.new_tensor(2 * geometry.radius)
-        reach = geometry.radius + geometry.norm(starts - geometry.center)
-    else:
-        raise InputError(
-            f"the largest divergence in {geometry!r} is not known. Build Constants yourself."
-        )
-    return float(width) ** 2 / 2, float(reach.max()) ** 2 / 2
+        return geometry.norm((points - geometry.low).maximum(geometry.high - points)) ** 2 / 2
+    if isinstance(geometry, Ball):
+        return (geometry.radius + geometry.norm(points - geometry.center)) ** 2 / 2
+    if isinstance(geometry, CappedSimplex | Spectrahedron):
+        # All their extreme points have one norm, so the farthest has the least inner product.
+        return geometry.divergence(geometry.linear_minimizer(points), points)
+    raise InputError(
+        f"the largest divergence in {geometry!r} is not known. Build Constants yourself."
+    )
+
+
+def _divergences(geometry: Geometry, starts: Tensor) -> tuple[float, float]:
+    """The largest divergence in the set, and from a start."""
+    # In each of the known sets, one extreme point is as far from the rest as any other.
+    corner = geometry.linear_minimizer(torch.ones_like(starts[:1]))
+    return float(_farthest(geometry, corner)), float(_farthest(geometry, starts).max())
+
+
+def _require_covered(game: Game) -> None:
+    for name, geometry, penalty in (("x", game.x, game.x_penalty), ("y", game.y, game.y_penalty)):
+        if not geometry.bounded:
+            raise InputError(
+                f"the paper's bounds need bounded sets, and the set of {name}, {geometry!r}, is "
+                "unbounded. Use a Box or a Ball that holds the equilibrium."
+            )
+        if penalty is not None or isinstance(geometry, Penalised):
+            raise InputError(
+                f"the paper's bounds do not cover proximal steps, and {name} has a penalty. Add it "
+                "to the objective and count it in lipschitz=."
+            )
 
 
 def _steepest(placed: PlacedGame, team: int, side: int) -> float:
@@ -83,7 +113,7 @@ def _steepest(placed: PlacedGame, team: int, side: int) -> float:
 def constants(
     game: Game, network: Network, *, geometry: str | None = None, lipschitz: float | None = None
 ) -> tuple[Constants, Constants]:
-    """Both teams' constants, for mirror descent on simplices, boxes or balls.
+    """Both teams' constants, for mirror descent on any bounded built-in set but a polytope.
 
     Args:
         game: a convex-concave game.
@@ -96,6 +126,7 @@ def constants(
     >>> team1.lipschitz, team1.divergence, round(team1.start_divergence, 4)
     (3.0, inf, 0.6931)
     """
+    _require_covered(game)
     given = None if lipschitz is None else arguments.positive("lipschitz", lipschitz)
     sets = geometries(game, "entropy", geometry)
     placed = PlacedGame(game, network.agents, sets, torch.empty(0, dtype=torch.float64))

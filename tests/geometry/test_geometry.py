@@ -6,7 +6,19 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from dmdtorch import Ball, Box, ModuleWeights, Product, Simplex
+from dmdtorch import (
+    L1,
+    Ball,
+    Box,
+    CappedSimplex,
+    ModuleWeights,
+    Orthant,
+    Polytope,
+    Product,
+    Reals,
+    Simplex,
+    Spectrahedron,
+)
 from dmdtorch.errors import InputError
 
 GEOMETRIES = {
@@ -21,6 +33,16 @@ GEOMETRIES = {
     "matrix ball": Ball(torch.ones(2, 2), 0.1),
     "product": Product(Simplex(3), Box(torch.zeros(2, 2), 3), Ball([0, 0], 1)),
     "weights": ModuleWeights(torch.nn.Linear(2, 2), 3),
+    "reals": Reals((2, 2)),
+    "orthant": Orthant(3),
+    "half-open box": Box([-np.inf, 2, -np.inf], [1, np.inf, np.inf]),
+    "capped": CappedSimplex(7, cap=0.5, total=1.7),
+    "whole caps": CappedSimplex(6, cap=1 / 3),
+    "all at the cap": CappedSimplex(49, cap=1 / 49),
+    "spectrahedron": Spectrahedron(4, trace=2.0),
+    "polytope": Polytope([[1, 2, 0, -1]], [1], [[1, 1, 1, 1]], [1], low=[0, -1, 0, -1]),
+    "open polytope": Polytope([[1, -1, 0], [-1, -2, 1]], [1, 0]),
+    "product of new sets": Product(Spectrahedron(2), Orthant(1), CappedSimplex(3, 0.6)),
 }
 
 
@@ -37,6 +59,7 @@ def test_steps_stay_in_the_set(geometry):
     points = draw(geometry, 0)
     assert geometry.contains(points).all()
     assert geometry.contains(geometry.start())
+    assert (geometry.extent() > 0).all()
     for scale in (1e-3, 1.0, 1e6, 1e200):
         assert geometry.contains(geometry.step(points, scale * torch.randn_like(points), 1.0)).all()
 
@@ -47,6 +70,69 @@ def test_the_step_meets_its_optimality_condition_over_the_whole_set(geometry):
     moved = geometry.step(points, gradient, 0.7)
     slope = 0.7 * gradient + geometry.mirror_gradient(moved) - geometry.mirror_gradient(points)
     assert geometry.inner(slope, geometry.linear_minimizer(slope) - moved).min() > -1e-12
+    assert geometry.linear_gain(moved, slope).max() < 1e-12
+
+
+def test_the_scaled_step_meets_its_optimality_condition(geometry):
+    geometry = geometry.with_mirror("euclidean")
+    points = draw(geometry, 0)
+    gradient = torch.randn_like(points)
+    wanted = 10 ** (16 * torch.rand_like(points) - 2)
+    steps = geometry.fit_steps(wanted)
+    assert (steps <= wanted).all()
+    moved = geometry.scaled_step(points, gradient, steps)
+    sizes = moved.abs().amax(geometry.axes).clamp_min(1)
+    assert geometry.contains(moved).all()
+    assert (geometry.linear_gain(moved, gradient + (moved - points) / steps) < 1e-12 * sizes).all()
+
+
+def test_the_gain_is_what_the_linear_minimiser_gains(geometry):
+    # On an unbounded set both look within the same window only from the start.
+    points = draw(geometry, 0) if geometry.bounded else geometry.start().expand(50, *geometry.shape)
+    gradient = torch.randn_like(points)
+    gains = geometry.inner(gradient, points - geometry.linear_minimizer(gradient))
+    assert_close(geometry.linear_gain(points, gradient), gains, atol=1e-12, rtol=0)
+    assert torch.equal(geometry.penalty(points), torch.zeros_like(gains))
+
+
+def test_the_tangent_keeps_every_move_within_the_set(geometry):
+    moves, vectors = draw(geometry, 0) - draw(geometry, 1), torch.randn_like(draw(geometry, 0))
+    assert_close(geometry.inner(geometry.tangent(vectors), moves), geometry.inner(vectors, moves))
+
+
+@pytest.mark.parametrize("weight", [None, 0.3], ids=["plain", "L1"])
+def test_derivatives_of_the_step_match_differences(geometry, weight):
+    geometry = geometry.with_mirror("euclidean")
+    if weight:
+        # A spectrahedron takes only a weight of 0.
+        geometry = geometry.penalised(L1(weight * ("Spectrahedron" not in repr(geometry))))
+    points = draw(geometry, 0)[:4]
+    gradient, lengths = torch.randn_like(points), 0.3 + torch.rand_like(points)
+    inputs, probe = (points, gradient, lengths), torch.randn_like(points)
+
+    def score(point, gradient, lengths, probe):
+        moved = geometry.scaled_step(point, gradient, geometry.fit_steps(lengths))
+        return ((moved + geometry.project(point - gradient)) * probe).sum()
+
+    leaves = [tensor.clone().requires_grad_() for tensor in inputs]
+    slopes = torch.autograd.grad(score(*leaves, probe), leaves)
+    assert_close(torch.vmap(torch.func.grad(score, (0, 1, 2)))(*inputs, probe), slopes)
+    moves = [1e-6 * torch.randn_like(points) for _ in inputs]
+    ahead, behind = (
+        score(*(tensor + sign * move for tensor, move in zip(inputs, moves, strict=True)), probe)
+        for sign in (1, -1)
+    )
+    change = sum((slope * move).sum() for slope, move in zip(slopes, moves, strict=True))
+    assert float(ahead - behind) / 2 == pytest.approx(float(change), abs=1e-12)
+
+
+def test_a_nan_comes_out_as_one_and_spoils_no_other_row(geometry):
+    points = draw(geometry, 0)[:2]
+    gradient = torch.ones_like(points)
+    gradient[0] = torch.nan
+    moved = geometry.scaled_step(points, gradient, torch.ones_like(points))
+    assert moved[0].isnan().any()
+    assert moved[1].isfinite().all()
 
 
 def test_three_point_identity_and_strong_convexity(geometry):
@@ -89,6 +175,28 @@ def test_projection_matches_bisection():
     np.testing.assert_allclose(found, [by_hand.project(row, 2.5) for row in points], atol=1e-14)
 
 
+@pytest.mark.parametrize("eigenvalues", [[3, 0, 0, 0], [1, 1, -1, -1], [2, 2, 2, 2]])
+def test_the_spectrahedron_has_a_derivative_where_eigenvalues_repeat(eigenvalues):
+    turn = torch.linalg.qr(torch.randn(4, 4, dtype=torch.float64))[0]
+    point = (turn * torch.tensor(eigenvalues) @ turn.T).requires_grad_()
+    assert torch.autograd.gradcheck(Spectrahedron(4).project, point)
+
+
+def test_a_subclass_that_changes_the_set_inherits_no_shortcut():
+    class Halved(CappedSimplex):
+        def project(self, point):
+            return super().project(2 * point) / 2
+
+        def linear_minimizer(self, direction):
+            return super().linear_minimizer(direction) / 2
+
+    halved, same = Halved(4, cap=0.4), CappedSimplex(4, cap=0.2, total=0.5)
+    point, gradient = same.start(), torch.randn(4, dtype=torch.float64)
+    steps = halved.fit_steps(torch.tensor([0.1, 1, 2, 3], dtype=torch.float64))
+    assert_close(halved.scaled_step(point, gradient, steps), same.step(point, gradient, 0.1))
+    assert_close(halved.linear_gain(point, gradient), same.linear_gain(point, gradient))
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_entropy_never_loses_a_coordinate(dtype):
     simplex, point = Simplex(2), torch.tensor([0.5, 0.5], dtype=dtype)
@@ -110,6 +218,10 @@ def test_entropy_never_loses_a_coordinate(dtype):
         (lambda: Box([0, 2], [1, 1]), r"low is above high at index \[1\]"),
         (lambda: Box([0, 0], [1, 1, 1]), "shape"),
         (lambda: Box(float("inf"), float("inf")), "infinity"),
+        (lambda: Box(0, float("nan")), "NaN"),
+        (lambda: Reals(0), "dim of Reals"),
+        (lambda: CappedSimplex(4, cap=0.2), "at least total/dim = 0.25"),
+        (lambda: Spectrahedron(2, trace=0), "trace"),
         (lambda: Ball([0], 0), "radius"),
         (lambda: Product(), "one or more"),
         (lambda: ModuleWeights(torch.nn.ReLU(), 1), "no trainable"),

@@ -129,3 +129,30 @@ def test_a_run_stays_within_theorems_1_and_3(geometry):
         assert 0 < 100 * max(result.average_regret[name]) < theory.regret_bound(order, [0.01] * 100)
     for x, y in itertools.product(result.estimates["x_avg"], result.estimates["y_avg"]):
         assert dmd.metrics.evaluate(game, x, y)[1] < theory.value_error_bound(teams, 0.01, 100)
+
+
+@pytest.mark.parametrize(
+    ("x", "across", "from_start"),
+    [
+        (dmd.CappedSimplex(4, cap=0.5), 1 / 2, 1 / 8),
+        (dmd.Spectrahedron(2, trace=2), 4, 1),
+        (dmd.Product(dmd.Box(0, 2), dmd.Ball([0, 0], 3)), 2 + 18, 1 / 2 + 9 / 2),
+    ],
+)
+def test_divergences_of_the_other_bounded_sets(x, across, from_start):
+    game = dmd.Game(lambda x, y: x.sum() * y.sum(), x, dmd.Box(0, 1), agents=3)
+    team = theory.constants(game, dmd.Network.ring(3), lipschitz=1)[0]
+    assert (team.divergence, team.start_divergence) == pytest.approx((across, from_start))
+
+
+@pytest.mark.parametrize(
+    ("y", "penalty", "cause"),
+    [
+        (dmd.Orthant(1), None, "set of y.* is unbounded"),
+        (dmd.Box(0, 1), dmd.L1(), "y has a penalty"),
+    ],
+)
+def test_games_that_the_paper_does_not_cover_are_refused(y, penalty, cause):
+    game = dmd.Game(lambda x, y: x @ y, dmd.Box(0, 1), y, agents=3, y_penalty=penalty)
+    with pytest.raises(InputError, match=cause):
+        theory.constants(game, dmd.Network.ring(3), lipschitz=1)

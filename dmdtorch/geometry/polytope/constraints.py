@@ -12,6 +12,7 @@ from dmdtorch.geometry import bounds
 from dmdtorch.geometry.polytope import interior
 from dmdtorch.geometry.polytope.region import Region
 from dmdtorch.geometry.polytope.system import System, equilibration
+from dmdtorch.geometry.polytope.tableau import Array, Indices
 
 
 def _dense(matrix: Any) -> Any:
@@ -60,23 +61,48 @@ def checked(A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, low: Any, high: Any) -> 
     return [*parts, lower.expand(size).clone(), upper.expand(size).clone()]
 
 
-def region(*parts: Tensor) -> Region:
+def precision(*given: Any) -> float:
+    """The share of their size by which rounding may have moved these numbers."""
+    single = (torch.float32, np.float32)
+    return 5e-7 if any(getattr(part, "dtype", None) in single for part in given) else 1e-12
+
+
+def _repeated(matrix: Array, limits: Array, rounding: float) -> Indices:
+    """Equations that follow from the others up to rounding.
+
+    Taken at their word they would make the set empty, or cut it along a plane of pure noise.
+    """
+    from scipy.linalg import qr
+
+    triangle, order = qr(matrix.T, mode="r", pivoting=True)
+    pivots = np.abs(triangle.diagonal())
+    rank = int((pivots > rounding * pivots.max(initial=0)).sum())
+    mixes = np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:]).T
+    kept, rest = limits[order[:rank]], limits[order[rank:]]
+    sizes = np.abs(mixes) @ np.abs(kept) + np.abs(rest)
+    return order[rank:][np.abs(mixes @ kept - rest) <= rounding * sizes]
+
+
+def region(parts: list[Tensor], rounding: float) -> Region:
     """The region that checked arguments describe, equilibrated, unless it is empty."""
     A_ub, b_ub, A_eq, b_eq, low, high = (part.numpy() for part in parts)
-    matrix = np.vstack([A_ub, A_eq])
+    matrix, first = np.vstack([A_ub, A_eq]), len(A_ub)
     factors, units = equilibration(matrix)
+    matrix = factors[:, None] * matrix * units
+    floors, limits = factors * np.append(b_ub - np.inf, b_eq), factors * np.append(b_ub, b_eq)
+    rows = np.arange(len(matrix))
+    if len(A_eq):
+        rows = np.delete(rows, first + _repeated(matrix[first:], limits[first:], rounding))
     system = System(
-        factors[:, None] * matrix * units,
-        np.append(low / units, factors * np.append(b_ub - np.inf, b_eq)),
-        np.append(high / units, factors * np.append(b_ub, b_eq)),
+        matrix[rows], np.append(low / units, floors[rows]), np.append(high / units, limits[rows])
     )
     point, violations = interior.least_violation(system)
     if violations.any():
-        row = int(violations.argmax())
-        name = f"{row} of A_ub" if row < len(A_ub) else f"{row - len(A_ub)} of A_eq"
+        row = rows[violations.argmax()]
+        name = f"{row} of A_ub" if row < first else f"{row - first} of A_eq"
         raise InputError(
             "the polytope is empty: no point meets all its constraints and bounds. One that comes "
-            f"close still misses row {name} by {violations[row] / factors[row]:.3g}. Check the "
-            "signs and the right-hand sides; if that is only rounding, compute them in float64."
+            f"close still misses row {name} by {violations.max() / factors[row]:.3g}. Check the "
+            "signs and the right-hand sides."
         )
     return Region(system, units, point)

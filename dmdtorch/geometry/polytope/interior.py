@@ -90,6 +90,11 @@ class Ellipsoid:
     axes: Array
     stretch: float
 
+    def cover(self) -> tuple[Array, Array]:
+        """The corners of a box that holds the set, with room for the centre's rounding."""
+        reach = self.stretch * np.linalg.norm(self.axes, axis=1) + np.abs(self.centre).max()
+        return self.centre - reach, self.centre + reach
+
 
 def ellipsoid(system: System, inside: Array, pinned: Mask) -> Ellipsoid:
     """Dikin's ellipsoid at the analytic centre of a bounded set.

@@ -12,6 +12,7 @@ from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.geometry.polytope import calls, constraints, interior
 from dmdtorch.geometry.polytope.region import Region
+from dmdtorch.geometry.polytope.system import System
 
 _HOPS = 4
 
@@ -48,46 +49,45 @@ class Polytope(Geometry):
         parts = constraints.checked(A_ub, b_ub, A_eq, b_eq, low, high)
         self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.low, self.high = parts
         self.shape = tuple(self.low.shape)
-        self._region = region = constraints.region(*parts)
+        self._region = region = constraints.region(parts, constraints.precision(A_eq, b_eq))
         self._units = torch.from_numpy(region.units)
         self.bounded = interior.is_bounded(region.system)
 
-        # Of an unbounded set, the part near the origin serves for the start and for samples.
-        self._near = region.system
         if not self.bounded:
-            origin = self.project(torch.zeros_like(self.low))
+            origin = Polytope.project(self, torch.zeros_like(self.low))
             region.anchor = (origin / self._units).numpy()
-            ends = bounds.window(origin, self.low, self.high)
-            self._near = region.system.within(*((end / self._units).numpy() for end in ends))
-        inside, self._pinned = interior.relative_interior(self._near, region.anchor)
-        self._ellipsoid = interior.ellipsoid(self._near, inside, self._pinned)
+        near = self._system_near(self._units * torch.from_numpy(region.anchor))
+        inside, self._pinned = interior.relative_interior(near, region.anchor)
+        self._ellipsoid = interior.ellipsoid(near, inside, self._pinned)
         region.anchor = self._ellipsoid.centre
+        low, high = (self._units * torch.from_numpy(end) for end in self._ellipsoid.cover())
+        self._cover = self.low.maximum(low), self.high.minimum(high)
+        self._near = self._system_near(Polytope.start(self))
 
         hull = region.units[:, None] * interior.directions(region.system, self._pinned)
         moving = ~self._pinned[: self.size]
         hull[moving] = np.linalg.qr(hull[moving])[0]
         self._hull = torch.from_numpy(hull)
 
+    def _system_near(self, point: Tensor) -> System:
+        """The whole set if it is bounded, and else its part in the window around `point`."""
+        if self.bounded:
+            return self._region.system
+        return self._region.system.within(*((e / self._units).numpy() for e in self._box(point)))
+
     def _box(self, around: Tensor) -> tuple[Tensor, Tensor]:
-        """Finite bounds: a window if the set is unbounded, and else ones that hold all of it."""
+        """Finite bounds: ones that hold all of a bounded set, or else a window."""
         if not self.bounded:
             return bounds.window(around, self.low, self.high)
         return self._cover[0].to(around), self._cover[1].to(around)
 
-    @cached_property
-    def _cover(self) -> tuple[Tensor, Tensor]:
-        ellipsoid = self._ellipsoid
-        reach = ellipsoid.stretch * np.linalg.norm(ellipsoid.axes, axis=1)
-        reach = self._units * torch.from_numpy(reach + np.abs(ellipsoid.centre).max())
-        return self.low.maximum(self.start() - reach), self.high.minimum(self.start() + reach)
-
     def project(self, point: Tensor) -> Tensor:
-        return self.scaled_step(point, torch.zeros_like(point), torch.ones_like(point))
+        return _step(self._region, point, torch.zeros_like(point), torch.ones_like(point), point)
 
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
-        # Searching from the point itself is far quicker than projecting from outside.
         if type(self).project is not Polytope.project:
             return super().step(point, gradient, lr)
+        # Searching from the point itself is far quicker than projecting from outside.
         return _step(self._region, point, lr * gradient, torch.ones_like(point), point)
 
     def fit_steps(self, steps: Tensor) -> Tensor:
