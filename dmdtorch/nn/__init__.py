@@ -1,6 +1,7 @@
 """Agents, teams, mixing and the equilibrium as modules, for loops that you write yourself."""
 
 from dmdtorch.nn.arena import Arena
+from dmdtorch.nn.layer import EquilibriumLayer
 from dmdtorch.nn.loader import AgentLoader
 from dmdtorch.nn.mixing import GraphMixing
 from dmdtorch.nn.module_arena import ModuleArena
@@ -12,6 +13,7 @@ __all__ = [
     "Agent",
     "AgentLoader",
     "Arena",
+    "EquilibriumLayer",
     "GeometricParameter",
     "GraphMixing",
     "ModuleArena",

@@ -13,7 +13,7 @@ from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
 from dmdtorch.graphs.gossip import Spectrum
-from dmdtorch.metrics.gap import certificate, feasible, member
+from dmdtorch.metrics.gap import certificate, feasible, member, value
 from dmdtorch.nn.loop_checks import LoopChecks
 from dmdtorch.nn.mixing import GraphMixing, heard_rivals
 from dmdtorch.nn.team import Team
@@ -177,7 +177,7 @@ class Arena(nn.Module):
         self._checks.watch(loss, (self.x, self.y))
         return loss
 
-    def _measure(self, x: Tensor | None, y: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _points(self, x: Tensor | None, y: Tensor | None) -> list[Tensor]:
         x, y = (
             own.mean(0) if given is None else given for own, given in ((self.x, x), (self.y, y))
         )
@@ -186,12 +186,12 @@ class Arena(nn.Module):
             points.append(
                 feasible(geometry, member(name, point, geometry).to(placed.like)[None], self.x)
             )
-        return certificate(placed, *points)
+        return points
 
     def value(self, x: Tensor | None = None, y: Tensor | None = None) -> float:
         """U at (x, y), with the penalties; by default at the teams' mean estimates."""
-        return float(self._measure(x, y)[0])
+        return float(value(self.placed.precise, *self._points(x, y)))
 
     def gap(self, x: Tensor | None = None, y: Tensor | None = None) -> float:
         """The gap of (x, y), as `metrics.evaluate` has it; by default of the mean estimates."""
-        return float(self._measure(x, y)[1])
+        return float(certificate(self.placed.precise, *self._points(x, y))[1])

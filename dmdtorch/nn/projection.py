@@ -18,8 +18,7 @@ from torch.optim.optimizer import (
     register_optimizer_step_pre_hook,
 )
 
-from dmdtorch.geometry import Box, Geometry
-from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry import Box, Geometry, Penalised
 from dmdtorch.precision import in_float64
 
 

@@ -6,8 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import Geometry, Simplex
-from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry import Geometry, Penalised, Simplex
 from dmdtorch.optim.base import GeometricOptimizer
 
 

@@ -128,3 +128,25 @@ def test_an_update_by_hand_that_leaves_the_set_is_noticed(make):
     with pytest.warns(DmdWarning, match="has left its set, Simplex") as notices:
         model.mix(0)
     assert notices[0].filename == __file__
+
+
+def test_an_arena_plays_penalties_unbounded_sets_and_changing_data():
+    def cost(x, y, centre):
+        return ((x - centre).square() + x * y - y.square()).sum()
+
+    rules = {"x_penalty": dmd.L1(0.5), "y_penalty": dmd.L1(0.1), "by_round": True, "convex": True}
+    game = dmd.Game(cost, dmd.Reals(5), dmd.Orthant(5), PAYOFFS, **rules)
+    model = dmd.nn.Arena(game, RING).float().double()
+    for data in (PAYOFFS, -PAYOFFS):
+        game.data = data
+        model.load_state_dict(dmd.nn.Arena(game, RING).state_dict())
+        optimizer = MirrorDescent(model.parameters(), lr=0.1)
+        for k in range(9):
+            optimizer.zero_grad()
+            model.mix(k)
+            model().backward()
+            optimizer.step()
+        result = dmd.train(game, RING, steps=9, lr=0.1, schedule="constant", track=0)
+        assert_close((model.x.data, model.y.data), (result.estimates["x"], result.estimates["y"]))
+        found = model.value(result.x, result.y), model.gap(result.x, result.y)
+        assert found == pytest.approx((result.value, result.gap))
