@@ -1,8 +1,10 @@
 """Checks of plain arguments, so that every bad number gets the same kind of message."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -88,9 +90,42 @@ def finite_tensor(name: str, value: Any) -> Tensor:
     return tensor
 
 
+def _group_room(folder: Path, limit: str, usage: str, prefix: str) -> float:
+    """What one control group may still take. Cached files count as used, but give way."""
+    try:
+        room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+    except (OSError, ValueError):  # There is no such group, or its limit is "max".
+        return math.inf
+    with contextlib.suppress(OSError, ValueError):
+        stats = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        room += sum(int(stats.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return max(room, 0)
+
+
+def free_memory(root: Path = Path("/")) -> float:
+    """The bytes that this process can still take, within its container's or its job's limit."""
+    free = float(psutil.virtual_memory().available)
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return free
+    for line in lines:
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers:
+            files = ("memory.max", "memory.current", "")
+        elif "memory" in controllers.split(","):
+            files = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+        else:
+            continue
+        # Every ancestor's limit binds, and a container sees its own group as the root.
+        group, mount = Path(path.lstrip("/")), root / "sys/fs/cgroup" / controllers
+        free = min(free, *(_group_room(mount / part, *files) for part in (group, *group.parents)))
+    return free
+
+
 def fits_in_memory(what: str, size: float) -> None:
-    """Refuse `size` bytes that the machine does not have, before they are allocated."""
-    if size > 2**26 and size > (free := psutil.virtual_memory().available):
+    """Refuse `size` bytes that the process cannot have, before they are allocated."""
+    if size > 2**26 and size > (free := free_memory()):
         raise InputError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             "free. Use a smaller size."

@@ -13,7 +13,7 @@ from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games.dealing import deal
 from dmdtorch.geometry import Box, Reals, bounds
-from dmdtorch.problem.costs import broadcasting
+from dmdtorch.problem.bilinear import Explicit
 from dmdtorch.problem.game import Game, team_sizes
 
 if TYPE_CHECKING:
@@ -23,10 +23,10 @@ _GENERATORS = 6
 _NAMED_BARS = 40
 
 
-@broadcasting
-def _lagrangian(power: Tensor, price: Tensor, own: dict[str, Tensor]) -> Tensor:
-    costs = ((own["quadratic"] * power + own["linear"]) * power).sum(-1) + own["constant"]
-    return costs + price[..., 0] * (own["load"] - (own["held"] * power).sum(-1))
+class _Lagrangian(Explicit):
+    def forward(self, power: Tensor, price: Tensor, own: dict[str, Tensor]) -> Tensor:
+        costs = ((own["quadratic"] * power + own["linear"]) * power).sum(-1) + own["constant"]
+        return costs + price[..., 0] * (own["load"] - (own["held"] * power).sum(-1))
 
 
 def _private(costs: dict[str, Tensor], load: float, agents: int) -> dict[str, Tensor]:
@@ -65,7 +65,7 @@ class Dispatch(Game):
     ) -> None:
         self.costs, self.load = costs, load
         super().__init__(
-            _lagrangian,
+            _Lagrangian(),
             x=limits,
             y=Reals(1),
             data=_private(costs, load, agents[0]),

@@ -12,22 +12,45 @@ from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games.dealing import deal
 from dmdtorch.geometry import Simplex
-from dmdtorch.problem.costs import broadcasting
+from dmdtorch.problem.bilinear import Explicit
 from dmdtorch.problem.game import Game, team_sizes
 
 _PAPER_SIGNAL_GROUPS = (0, 1, 2, 0, 1, 2)
 _PAPER_NOISE_GROUPS = (0, 0, 1, 1, 2, 2)
 
 
-@broadcasting
 def _rate(x: Tensor, y: Tensor, channel: dict[str, Tensor]) -> Tensor:
     noise = channel["noise"] + (channel["jammed"] * y).sum(-1)
     return ((channel["gain"] * x).sum(-1) / noise).log1p()
 
 
-@broadcasting
 def _dealt_rates(x: Tensor, y: Tensor, channels: dict[str, Tensor]) -> Tensor:
     return (channels["share"] * _rate(x.unsqueeze(-2), y.unsqueeze(-2), channels)).sum(-1)
+
+
+class _Rates(Explicit):
+    """An agent's one rate, or its share of the channels that it was dealt."""
+
+    def forward(self, x: Tensor, y: Tensor, own: dict[str, Tensor]) -> Tensor:
+        return _dealt_rates(x, y, own) if "share" in own else _rate(x, y, own)
+
+    def mean_with_gradients(
+        self, x: Tensor, y: Tensor, wrt: Sequence[int], *data: Any
+    ) -> list[Tensor]:
+        (table,) = data
+        floor = table["noise"].reshape(-1, 1)
+        gain, jammed = (table[name].reshape(len(floor), -1) for name in ("gain", "jammed"))
+        share = table["share"].flatten() if "share" in table else floor.new_ones(len(floor))
+        share = share / len(table["noise"])
+        # With the points along the last axis, a long history is a few passes over memory.
+        signal, noise = gain @ x.T, jammed @ y.T + floor
+        ratio, whole, found = signal / noise, signal + noise, []
+        for side in wrt:
+            if side == 0:
+                found.append(((gain.T * share) @ whole.reciprocal()).T)
+            else:
+                found.append(((jammed.T * -share) @ (ratio / whole)).T)
+        return [share @ ratio.log1p(), *found]
 
 
 def _per_channel(name: str, value: Any, channels: int) -> Tensor:
@@ -130,7 +153,7 @@ def power_alloc(
     if fading is not None:
         table = _faded(table, arguments.count("fading", fading), coherence, seed)
     return Game(
-        _rate if one_each else _dealt_rates,
+        _Rates(),
         x=Simplex(signal.shape[1], arguments.positive("signal_budget", signal_budget)),
         y=Simplex(jammed.shape[1], arguments.positive("noise_budget", noise_budget)),
         data=table if one_each else _deal(table, n1),

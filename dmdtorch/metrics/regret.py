@@ -44,6 +44,26 @@ def default_history(placed: PlacedGame, tracked: Sequence[int]) -> int:
     return int(min(_MOST_ROUNDS, _MOST_NUMBERS // max(numbers, 1), _MOST_WORK // max(work, 1)))
 
 
+def _convex_in_every_round(placed: PlacedGame, team: int) -> bool:
+    """Whether sampled chords find no round's cost that is not convex, as their mean may be."""
+    if not placed.game.by_round or placed.game.convex_by_construction:
+        return True
+    generator, geometry = torch.Generator().manual_seed(0), placed.sets[team]
+    affordable = _MOST_WORK // (10 * placed.mean_work(team, one_round=True))
+    count = int(max(4, min(affordable, 4096, max(64, 4 * placed.slices[team]))))
+    ends, rivals = (
+        placed.sample(team, 2 * count, generator),
+        placed.sample(1 - team, count, generator),
+    )
+    rounds = torch.randperm(max(count, placed.slices[team]), generator=generator)[:count]
+    rounds = rounds.to(ends.device).repeat(2)
+    first, second = placed.team_cost(team, ends, torch.cat([rivals, rivals]), rounds)[1].chunk(2)
+    chords = ends[:count] - ends[count:]
+    size = geometry.inner(first.abs() + second.abs(), chords.abs())
+    slack = torch.finfo(ends.dtype).eps ** 0.4 * size
+    return not (geometry.inner(first - second, chords) < -slack).any()
+
+
 class Regret:
     """The regret of a team's first `tracked` agents.
 
@@ -80,6 +100,7 @@ class Regret:
         }
         if placed.game.by_round:
             self.sums["round"] = torch.tensor(start, device=placed.like.device)
+        self._convex = _convex_in_every_round(placed, team)
         self.rounds = 0
         self.history: list[Tensor] | None = None if self.linear or not cap else []
         self._pending: list[tuple[Tensor, Tensor]] = []
@@ -159,6 +180,8 @@ class Regret:
 
     def kind(self, exact: bool) -> str:
         """What a figure is that `average` did or did not call exact."""
+        if not self._convex:
+            return "estimate"
         if not self.geometry.bounded and (self.linear or not exact):
             return "local"
         return "exact" if exact else "upper bound"

@@ -1,26 +1,14 @@
 """One team's objectives, ready to evaluate for the agents that live in this process."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from dmdtorch.draws import Draws, Index
-from dmdtorch.problem.bilinear import Bilinear
+from dmdtorch.problem.bilinear import Bilinear, Explicit
 from dmdtorch.problem.data import Data, leaves, map_data
 from dmdtorch.problem.game import Objective
-
-F = TypeVar("F", bound=Objective)
-
-
-def broadcasting(objective: F) -> F:
-    """Marks a smooth objective whose points and data may have any leading axes that broadcast.
-
-    It is then called as it is, with no `torch.vmap` and no trial calls at set-up.
-    """
-    objective.broadcasts = True  # type: ignore[attr-defined]
-    return objective
 
 
 class Costs:
@@ -148,12 +136,13 @@ class Batched(Costs):
 
 
 class Broadcast(Batched):
-    """A function that is marked as `broadcasting`."""
+    """An `Explicit` objective, which needs no `torch.vmap`."""
 
     smooth = True
+    function: Explicit
 
     def __init__(
-        self, function: Objective, arguments: Sequence[Data], agents: int, *, linear_in_data: bool
+        self, function: Explicit, arguments: Sequence[Data], agents: int, *, linear_in_data: bool
     ) -> None:
         super().__init__(
             function, arguments, agents, spread=False, native=True, linear_in_data=linear_in_data
@@ -165,13 +154,9 @@ class Broadcast(Batched):
         return self.function(x[:, None], y[:, None], *self.arguments).sum(1)
 
     def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
-        if self.bilinear is None or not self.pooled:
-            return None
-        slopes = {1: self.bilinear.x_times(x, *self._means)} if list(wrt) != [0] else {}
-        if 0 in wrt:
-            slopes[0] = self.bilinear.times_y(y, *self._means)
-        values = (slopes[1] * y if 1 in slopes else slopes[0] * x).sum(-1)
-        return [values, *(slopes[side] for side in wrt)]
+        if self.pooled:
+            return self.function.with_gradients(x, y, wrt, *self._means)
+        return self.function.mean_with_gradients(x, y, wrt, *self.arguments)
 
     def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
         return self.function(x, y, data)
@@ -236,6 +221,11 @@ class ByRound(Costs):
         self.bilinear, self.smooth = one.bilinear, one.smooth
         # What `total_in` sums over: where the objective is linear in the data, one mean agent.
         self._summed = map_data(lambda leaf: leaf.mean(0, True), data) if one.pooled else data
+        self._flat = Costs()
+        if isinstance(one, Broadcast) and not one.pooled:  # Each slice counts as one more agent.
+            flat = [map_data(lambda leaf: leaf.flatten(0, 1), data)]
+            rows = self.agents * self.slices
+            self._flat = Broadcast(one.function, flat, rows, linear_in_data=False)
 
     def arguments_in(self, k: Index) -> Sequence[Data]:
         at = k % self.slices
@@ -257,6 +247,9 @@ class ByRound(Costs):
         rounds = torch.arange(len(x) * self.slices, device=x.device)
         x, y = (p.repeat_interleave(self.slices, 0) for p in (x, y))
         return self.total_in(rounds, x, y).view(-1, self.slices).mean(1)
+
+    def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
+        return (self._one if self.pooled else self._flat).closed_form(x, y, wrt)
 
     def total_in(self, rounds: Tensor, x: Tensor, y: Tensor) -> Tensor:
         data = map_data(lambda leaf: leaf[:, rounds % self.slices], self._summed)

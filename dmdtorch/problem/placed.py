@@ -335,7 +335,7 @@ class PlacedGame:
 
     @functools.cached_property
     def linear(self) -> tuple[bool, bool]:
-        """Whether U is affine in x, and whether in y; if it is `by_round`, in every round.
+        """Whether U is affine in x, and whether in y.
 
         A convex function with one gradient at several points is affine between them, so the
         gradient is compared inside the set and at points far outside it on all sides.
@@ -351,19 +351,17 @@ class PlacedGame:
         far = reach * torch.randn(2, *inside.shape[1:], generator=generator).to(self.like)
         if not self.sets[side].bounded:  # No distance is far outside such a set.
             far = torch.cat([far, 1e9 * far])
-        # Convex slices are affine if their mean is. One slice is tried alone in case they are not.
-        slices = [None, 0 if self.game.by_round else None]
-        for rival, k in zip(self.sample(1 - side, 2, generator), slices, strict=True):
-            # Points outside the set are tried only on what looks affine inside it.
-            for own in (inside, torch.cat([inside[:1], far, -far])):
-                x, y = (own, rival.expand(len(own), *rival.shape))[:: -1 if side else 1]
-                rounds = None if k is None else own.new_full((len(own),), k, dtype=torch.long)
-                try:
-                    slopes = self.mean_share(side, x, y, [side], rounds)[1]
-                    spread = (slopes - slopes[0]).abs().max()
-                    flat = bool(spread <= 64 * torch.finfo(own.dtype).eps * slopes.abs().max())
-                except Exception:
-                    flat = False
-                if not all(self.ranks.share(flat)):
-                    return False
+        rivals = self.sample(1 - side, 2, generator)
+        # Points outside the set are tried only on what looks affine inside it.
+        for own in (inside, torch.cat([inside[:1], far, -far])):
+            pair = torch.cat([own, own]), rivals.repeat_interleave(len(own), 0)
+            x, y = pair[::-1] if side else pair
+            try:
+                slopes = self.mean_share(side, x, y, [side])[1].reshape(2, len(own), -1)
+                spread, size = (s.abs().amax((1, 2)) for s in (slopes - slopes[:, :1], slopes))
+                flat = bool((spread <= 64 * torch.finfo(own.dtype).eps * size).all())
+            except Exception:
+                flat = False
+            if not all(self.ranks.share(flat)):
+                return False
         return True

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dmdtorch.errors import InputError, first_line
 from dmdtorch.problem import adapters
+from dmdtorch.problem.bilinear import Explicit
 from dmdtorch.problem.costs import Batched, Broadcast, ByRound, Costs, Looped, rows_of
 from dmdtorch.problem.data import Data, as_data, check_axes, leaves, map_data
 from dmdtorch.problem.game import Game, Objective
@@ -167,7 +168,7 @@ def _fastest(
         function = copies[id(objective)]
 
     floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
-    if floats and getattr(function, "broadcasts", False) is True:
+    if floats and isinstance(function, Explicit):
         return Broadcast(function, arguments, len(rows), linear_in_data=game.linear_in_data)
     function = _scalar(function, arguments, x[0], y[0], who)
     sample = rows_of(arguments, [0, -1])

@@ -4,8 +4,9 @@ Points and weights come from a hash that no release of torch will change.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -22,6 +23,18 @@ from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings, contradiction
+
+T = TypeVar("T")
+
+# A game is placed anew for each run, so nothing here outlives the run that it describes.
+_KNOWN: "WeakKeyDictionary[PlacedGame, dict[Any, Any]]" = WeakKeyDictionary()
+
+
+def _once(placed: PlacedGame, name: Any, compute: Callable[[], T]) -> T:
+    known = _KNOWN.setdefault(placed, {})
+    if name not in known:
+        known[name] = compute()
+    return known[name]
 
 
 def _noise(size: int, *keys: int) -> Tensor:
@@ -94,8 +107,9 @@ def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | No
 
 def outline(session: Session) -> dict[str, Any]:
     """What a resumed run must have too, apart from its settings and its agents' objectives."""
+    inputs = _once(session.placed, "inputs", lambda: _inputs(session.placed.game, session.network))
     entropies = sum(geometry.entropic_simplices for geometry in session.placed.sets)
-    return _inputs(session.placed.game, session.network) | {
+    return inputs | {
         "geometry": f"entropy on {entropies} of the simplices" if entropies else "euclidean",
         "convex": session.convex,
     }
@@ -142,6 +156,11 @@ def _data(placed: PlacedGame, team: int) -> list[Tensor]:
 
 def agents(placed: PlacedGame, team: int) -> Tensor:
     """For each local agent, a checksum of its data and its objective at one fixed point."""
+    team = 0 if placed.shares_split else team
+    return _once(placed, team, lambda: _agents(placed, team))
+
+
+def _agents(placed: PlacedGame, team: int) -> Tensor:
     x, y = (_probe(geometry, side).to(placed.like) for side, geometry in enumerate(placed.sets))
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
