@@ -142,7 +142,8 @@ def _refuted(
         change = oracle(points + nudge * move, rivals)[1] - found
         noise = 1e-4 * size + 1e3 * torch.finfo(points.dtype).eps * found.abs()
         refuted |= geometry.inner(change, move) < -geometry.inner(noise, move.abs())
-        total = total + change.nan_to_num(0, 0, 0)
+        if not step % 2:
+            total = total + change.nan_to_num(0, 0, 0)
     return refuted
 
 

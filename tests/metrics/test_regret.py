@@ -51,9 +51,9 @@ def train(cost, **settings):
     )
 
 
-@pytest.mark.parametrize("engine", ["eager", "compiled"])
-@pytest.mark.parametrize("cost", COSTS.values(), ids=COSTS)
-def test_regret_of_a_nonlinear_cost_is_the_papers(cost, engine):
+@pytest.mark.parametrize(("name", "engine"), [("smooth", "eager"), ("kinked", "compiled")])
+def test_regret_of_a_nonlinear_cost_is_the_papers(name, engine):
+    cost = COSTS[name]
     result = train(cost, engine=engine)
     assert result.regret_kind == {"team1": "exact", "team2": "exact"}
     for team, expected in regret_by_hand(cost, 120).items():

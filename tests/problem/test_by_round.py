@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from support.processes import Launcher
 from torch.testing import assert_close
 
 import dmdtorch as dmd
@@ -73,7 +74,7 @@ def test_play_and_regret_match_a_plain_loop(by_hand, engine, options):
 @pytest.mark.filterwarnings("ignore:the objective runs one agent")
 @pytest.mark.parametrize("objective", [[cost] * AGENTS, branching], ids=["list", "branch"])
 def test_objectives_that_cannot_be_batched_do_too(objective):
-    found, expected = (play(f, steps=9, options={"convex": True}) for f in (objective, cost))
+    found, expected = (play(f, steps=9, track=1, options={"convex": True}) for f in (objective, cost))
     assert_close(found.estimates, expected.estimates, atol=1e-12, rtol=0)
     assert_close(found.average_regret, expected.average_regret, atol=1e-10, rtol=0)
 
@@ -90,10 +91,11 @@ def over_ranks():
     return result.estimates, result.average_regret, result.value
 
 
-def test_two_ranks_match_one_process(launcher):
+def test_two_ranks_match_one_process(tmp_path):
     alone = play(engine="eager")
     expected = (alone.estimates, alone.average_regret, alone.value)
-    assert_close(launcher.values(2, over_ranks)[0], expected, atol=1e-10, rtol=0)
+    with Launcher(tmp_path) as launcher:
+        assert_close(launcher.values(2, over_ranks)[0], expected, atol=1e-10, rtol=0)
 
 
 def test_a_hand_written_loop_plays_each_rounds_slice(by_hand):
