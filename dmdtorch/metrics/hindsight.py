@@ -9,8 +9,7 @@ from torch import Tensor
 
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import NumericalError
-from dmdtorch.geometry import Geometry
-from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry import Geometry, Penalised
 from dmdtorch.graphs.links import column
 from dmdtorch.metrics.linear_program import minimax
 

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry import Penalised
 from dmdtorch.metrics import hindsight
 from dmdtorch.precision import in_float64
 from dmdtorch.problem.placed import PlacedGame
@@ -50,12 +50,12 @@ def _convex_in_every_round(placed: PlacedGame, team: int) -> bool:
         return True
     generator, geometry = torch.Generator().manual_seed(0), placed.sets[team]
     affordable = _MOST_WORK // (10 * placed.mean_work(team, one_round=True))
-    count = int(max(4, min(affordable, 4096, max(64, 4 * placed.slices[team]))))
+    count = int(max(4, min(affordable, 4096, max(64, 4 * placed.slices))))
     ends, rivals = (
         placed.sample(team, 2 * count, generator),
         placed.sample(1 - team, count, generator),
     )
-    rounds = torch.randperm(max(count, placed.slices[team]), generator=generator)[:count]
+    rounds = torch.randperm(max(count, placed.slices), generator=generator)[:count]
     rounds = rounds.to(ends.device).repeat(2)
     first, second = placed.team_cost(team, ends, torch.cat([rivals, rivals]), rounds)[1].chunk(2)
     chords = ends[:count] - ends[count:]

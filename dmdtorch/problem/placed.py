@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,8 +11,7 @@ from dmdtorch import arguments
 from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import Geometry, Penalty
-from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry import Geometry, Penalised, Penalty
 from dmdtorch.geometry.simplex import MIRRORS
 from dmdtorch.precision import in_float64
 from dmdtorch.problem import placement, ties
@@ -22,6 +20,7 @@ from dmdtorch.problem.bilinear import Bilinear
 from dmdtorch.problem.costs import Costs, minibatch
 from dmdtorch.problem.data import Data
 from dmdtorch.problem.game import Game, Objective
+from dmdtorch.problem.linearity import is_affine
 
 # Mean objectives are evaluated for this many numbers' worth of points at a time.
 _CHUNK = 2**21
@@ -55,6 +54,15 @@ def check_sizes(game: Game, agents: tuple[int, int]) -> None:
             )
 
 
+def _agreed_slices(found: frozenset[int]) -> int:
+    if len(found) > 1:
+        raise InputError(
+            "with by_round=True, every agent of both teams needs the same number of rounds of "
+            f"data (axis 1); they have {' and '.join(map(str, sorted(found)))}."
+        )
+    return min(found)
+
+
 @torch.enable_grad()
 def _gradient(objective: Callable[[Tensor], Tensor], sign: int, points: Tensor) -> Tensor:
     points = points.detach().requires_grad_()
@@ -72,7 +80,7 @@ class PlacedGame:
         pooled: for each team, whether its mean objective costs a single evaluation.
         slow: why agents are evaluated one by one, if they are.
         opaque: whether an objective cannot be batched over points, and so not traced either.
-        slices: for each team, how many slices its data has; 1 unless the game is `by_round`.
+        slices: how many slices the data has; 1 unless the game is `by_round`.
         smooth: for each team, whether its objectives are known to have no ties.
         repairs: for each team, what mends autograd's gradients at ties; None if they need nothing.
     """
@@ -92,53 +100,13 @@ class PlacedGame:
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
         self.costs = ranks.jointly(self._place)
-        shared = ranks.share(
-            [
-                (placement.work(game, t, c), c.pooled, c.opaque, c.slow, c.slices, c.smooth)
-                for t, c in enumerate(self.costs)
-            ]
-        )
-        teams = [list(zip(*(facts[team] for facts in shared), strict=True)) for team in (0, 1)]
-        self.work = [max(team[0]) for team in teams]
-        self.pooled = [all(team[1]) for team in teams]
-        self.opaque = any(any(team[2]) for team in teams)
-        self.slow = next((reason for team in teams for reason in team[3] if reason), None)
-        self.slices = [max(team[4]) for team in teams]
-        self.smooth = [all(team[5]) for team in teams]
-        self._check_slices([team[4] for team in teams])
-        self.repairs = [None if self.smooth[t] else self._survey(t) for t in (0, 1)]
-
-    def _check_slices(self, by_rank: Sequence[Sequence[int]]) -> None:
-        found = {
-            count
-            for team, counts in enumerate(by_rank)
-            for count, held in zip(
-                counts, np.diff(self.ranks.bounds(self.agents[team])), strict=True
-            )
-            if held
-        }
-        if len(found) > 1:
-            raise InputError(
-                "with by_round=True, every agent of both teams needs the same number of rounds of "
-                f"data (axis 1); they have {' and '.join(map(str, sorted(found)))}."
-            )
-
-    def _survey(self, team: int) -> ties.Repair | None:
-        def oracle(own: Tensor, rival: Tensor) -> list[Tensor]:
-            parts = []
-            for a, b in zip(
-                own.split(self.chunk(team)), rival.split(self.chunk(team)), strict=True
-            ):
-                try:
-                    parts.append(self.mean_share(team, *((b, a) if team else (a, b)), [team]))
-                except Exception:  # The run may never come here, and says so itself if it does.
-                    parts.append([a.new_full((len(a),), torch.nan), torch.full_like(a, torch.nan)])
-            shares = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
-            return [self.signs[team] * self.ranks.sum(share) for share in shares]
-
-        order = slice(None, None, -1 if team else 1)
-        budget = _SURVEY / self.mean_work(team)
-        return ties.survey(oracle, self.sets[order], self.game.starts[order], self.like, budget)
+        traits = ranks.share([placement.traits(game, t, c) for t, c in enumerate(self.costs)])
+        teams = [placement.Traits.joined([own[team] for own in traits]) for team in (0, 1)]
+        self.work, self.pooled = [t.work for t in teams], [t.pooled for t in teams]
+        self.opaque, self.slow = teams[0].opaque or teams[1].opaque, teams[0].slow or teams[1].slow
+        self.slices = _agreed_slices(teams[0].slices | teams[1].slices)
+        self.smooth = [t.smooth for t in teams]
+        self.repairs = [None if self.smooth[team] else self._survey(team) for team in (0, 1)]
 
     def _place(self) -> list[Costs]:
         generator = torch.Generator().manual_seed(0)
@@ -171,7 +139,7 @@ class PlacedGame:
     def mean_work(self, team: int, *, one_round: bool = False) -> int:
         """Roughly how many numbers one evaluation of the team's mean objective touches."""
         each = self.work[team] + _CALL * self.opaque
-        slices = 1 if one_round else self.slices[team]
+        slices = 1 if one_round else self.slices
         return each if self.pooled[team] else each * self.agents[team] * slices
 
     def start(self, team: int) -> Tensor:
@@ -245,9 +213,10 @@ class PlacedGame:
         for a closed form.
         """
         first, second = self.costs
-        if first.bilinear is not None and second.bilinear is not None and k is not None:
-            for_x = first.bilinear.times_y(heard[0], *first.arguments_in(k))
-            for_y = second.bilinear.x_times(heard[1], *second.arguments_in(k))
+        if first.bilinear and second.bilinear and not (k is None and self.game.by_round):
+            at = 0 if k is None else k
+            for_x = first.bilinear.times_y(heard[0], *first.arguments_in(at))
+            for_y = second.bilinear.x_times(heard[1], *second.arguments_in(at))
             return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
         objectives = self._objectives(heard, k, seed)
         with torch.enable_grad():
@@ -335,33 +304,35 @@ class PlacedGame:
 
     @functools.cached_property
     def linear(self) -> tuple[bool, bool]:
-        """Whether U is affine in x, and whether in y.
-
-        A convex function with one gradient at several points is affine between them, so the
-        gradient is compared inside the set and at points far outside it on all sides.
-        """
+        """Whether U is affine in x, and whether in y."""
         if all(isinstance(split.objective, Bilinear) for split in self.game.splits):
             return True, True
-        generator = torch.Generator().manual_seed(0)
-        return self._is_linear(0, generator), self._is_linear(1, generator)
+        return self._is_affine(0), self._is_affine(1)
 
-    def _is_linear(self, side: int, generator: torch.Generator) -> bool:
-        inside = self.sample(side, 2, generator)
-        reach = 1e3 * (1 + inside.abs().max())
-        far = reach * torch.randn(2, *inside.shape[1:], generator=generator).to(self.like)
-        if not self.sets[side].bounded:  # No distance is far outside such a set.
-            far = torch.cat([far, 1e9 * far])
-        rivals = self.sample(1 - side, 2, generator)
-        # Points outside the set are tried only on what looks affine inside it.
-        for own in (inside, torch.cat([inside[:1], far, -far])):
-            pair = torch.cat([own, own]), rivals.repeat_interleave(len(own), 0)
-            x, y = pair[::-1] if side else pair
+    def _is_affine(self, team: int) -> bool:
+        def gradient(own: Tensor, rival: Tensor) -> Tensor:
+            return self._probe(team, own, rival)[1]
+
+        return is_affine(gradient, self.sets[team], self.sets[1 - team], self.like, self.ranks)
+
+    def _survey(self, team: int) -> ties.Repair | None:
+        def oracle(own: Tensor, rival: Tensor) -> list[Tensor]:
+            return [self.signs[team] * self.ranks.sum(p) for p in self._probe(team, own, rival)]
+
+        order = slice(None, None, -1 if team else 1)
+        budget = _SURVEY / self.mean_work(team)
+        return ties.survey(oracle, self.sets[order], self.game.starts[order], self.like, budget)
+
+    def _probe(self, team: int, own: Tensor, rival: Tensor) -> list[Tensor]:
+        """This rank's share of U and of its gradient in `own`; NaN where the objective raises.
+
+        A run may never come to these points, and reports the error itself if it does.
+        """
+        parts = []
+        for a, b in zip(own.split(self.chunk(team)), rival.split(self.chunk(team)), strict=True):
             try:
-                slopes = self.mean_share(side, x, y, [side])[1].reshape(2, len(own), -1)
-                spread, size = (s.abs().amax((1, 2)) for s in (slopes - slopes[:, :1], slopes))
-                flat = bool((spread <= 64 * torch.finfo(own.dtype).eps * size).all())
+                x, y = (b, a) if team else (a, b)
+                parts.append(self.mean_share(team, x, y, [team]))
             except Exception:
-                flat = False
-            if not all(self.ranks.share(flat)):
-                return False
-        return True
+                parts.append([a.new_full((len(a),), torch.nan), torch.full_like(a, torch.nan)])
+        return [torch.cat(pieces) for pieces in zip(*parts, strict=True)]

@@ -4,6 +4,8 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -182,7 +184,7 @@ def _fastest(
     return _looped([function] * len(rows), arguments, str(flaw), x, y)
 
 
-def work(game: Game, team: int, costs: Costs) -> int:
+def _work(game: Game, team: int, costs: Costs) -> int:
     """Roughly how many numbers one agent touches in a round; it sizes blocks and histories."""
     objective = game.splits[team].objective
     first = objective[0] if isinstance(objective, tuple) else objective
@@ -191,3 +193,33 @@ def work(game: Game, team: int, costs: Costs) -> int:
     if game.splits[team].data is not None and costs.arguments:
         size += sum(leaf[0].numel() for leaf in leaves(costs.arguments[-1])) // costs.slices
     return size
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What all ranks must know of a team's objectives. `PlacedGame` describes each field."""
+
+    work: int
+    pooled: bool
+    opaque: bool
+    slow: str | None
+    smooth: bool
+    slices: frozenset[int]
+
+    @classmethod
+    def joined(cls, ranks: Sequence[Self]) -> Self:
+        """The whole team's, from each rank's."""
+        return cls(
+            work=max(own.work for own in ranks),
+            pooled=all(own.pooled for own in ranks),
+            opaque=any(own.opaque for own in ranks),
+            slow=next((own.slow for own in ranks if own.slow), None),
+            smooth=all(own.smooth for own in ranks),
+            slices=frozenset().union(*(own.slices for own in ranks)),
+        )
+
+
+def traits(game: Game, team: int, costs: Costs) -> Traits:
+    slices = frozenset([costs.slices] if costs.agents else [])
+    work = _work(game, team, costs)
+    return Traits(work, costs.pooled, costs.opaque, costs.slow, costs.smooth, slices)

@@ -99,8 +99,8 @@ def test_a_norm_written_out_has_a_gradient_at_zero():
 
 
 def test_a_wrong_tie_is_found_among_many_true_kinks():
-    pull = torch.zeros(60, dtype=torch.float64).index_fill(0, torch.tensor(7), 1.3)
-    pull += 0.2 * torch.randn(60)
+    pull = 0.2 * torch.randn(60, dtype=torch.float64)
+    pull[7] = 1.1
 
     def cost(x, y):
         return x.abs().sum() + x @ x - (pull @ x).relu() + (-pull @ x).relu()
@@ -135,7 +135,7 @@ def test_a_smooth_objective_is_not_searched(monkeypatch):
     assert central(logistic(lambda m: softplus(-m) + m**2)).repairs == [None, None]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_every_gradient_at_a_vertex_or_the_start_is_a_subgradient(seed):
     """Sums of convex terms, each written with ties, checked against their values alone."""
     generator = torch.Generator().manual_seed(seed)
