@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from dmdtorch.engines.native.program import CompileError, Constant, leaves, mapped
 
@@ -14,11 +15,21 @@ def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
 
 
-def layout_of(tensor: Any) -> Hashable:
-    if not isinstance(tensor, Tensor):
-        return None
+def layout_of(tensor: Tensor) -> Hashable:
     strided = tensor.layout == torch.strided
     return tensor.shape, tensor.dtype, tensor.stride() if strided else tensor.layout
+
+
+def _counts(tensor: Tensor) -> bool:
+    if tensor.dtype != torch.int64 or tensor.ndim < 2 or tensor.numel() != tensor.shape[0]:
+        return False
+    with _disable_current_modes():
+        return torch.equal(tensor.flatten(), torch.arange(tensor.shape[0]))
+
+
+def _specification(tensor: Tensor) -> Hashable:
+    """All that a plan may assume of a constant."""
+    return layout_of(tensor), tensor.layout == torch.strided and _counts(tensor)
 
 
 class Constants:
@@ -47,7 +58,7 @@ class Constants:
             if identity in self._known:
                 return self._known[identity]
             origin = self._origins.setdefault(address, len(self._origins))
-            node = Constant(-place - 1, shape, value.dtype, place, strides, origin)
+            node = Constant(-place - 1, shape, value.dtype, place, strides, origin, _counts(value))
             self._known[identity] = node
         self.values.append(value)
         self.nodes.append(node)
@@ -87,7 +98,7 @@ class Recipe:
 
     steps: list[tuple[Any, Any, Any, list[Any]]]
     chosen: list[_Earlier]
-    layouts: list[Hashable]
+    specifications: list[Hashable]
 
     def constants(self, held: Sequence[Tensor]) -> list[Tensor] | None:
         """The constants that tracing would find with these tensors; None if it might differ."""
@@ -102,7 +113,7 @@ class Recipe:
                 return None
             made += [result for result in results if isinstance(result, Tensor)]
         found = list(map(fetch, self.chosen))
-        return found if list(map(layout_of, found)) == self.layouts else None
+        return found if list(map(_specification, found)) == self.specifications else None
 
 
 class RecipeWriter:
@@ -135,5 +146,6 @@ class RecipeWriter:
 
     def recipe(self, constants: Sequence[Any]) -> Recipe | None:
         chosen = list(map(self._earlier, constants))
-        layouts = list(map(layout_of, constants))
-        return Recipe(self._steps, chosen, layouts) if self.complete else None
+        if not self.complete:
+            return None
+        return Recipe(self._steps, chosen, list(map(_specification, constants)))

@@ -36,6 +36,9 @@ def _positions(
     builder: Builder, positions: Value, size: int, shape: Shape | None = None
 ) -> Callable[[Index], Ix]:
     """Positions along an axis, checked once so that no load goes out of bounds."""
+    if positions.counts and positions.shape[0] <= size:
+        axis, several = -len(positions.shape), positions.shape[0] > 1
+        return lambda index: index[axis] if several else Ix()
     if positions.fetch and size < 2**31:
         checked = builder.derived(positions, functools.partial(_in_range, size), torch.int32)
     else:
@@ -75,6 +78,11 @@ def _indexed(
     )
 
 
+def _gathered(value: Value, shape: Shape, source: Source) -> Value:
+    """Unlike a view it is copied if it is read twice, since scattered loads are slow."""
+    return Value(shape, value.dtype, lambda index: value.load(source(index)))
+
+
 def _index_select(
     builder: Builder, out: Node, value: Value, axis: int, positions: Value
 ) -> Value | None:
@@ -88,14 +96,14 @@ def _gather(
     if not (value.shape and positions.shape):
         return None
     position = _positions(builder, positions, builder.store(value).shape[axis])
-    return value.view(out.shape, lambda index: replaced(index, axis, position(index)))
+    return _gathered(value, out.shape, lambda index: replaced(index, axis, position(index)))
 
 
 def _index(
     builder: Builder, out: Node, value: Value, indices: Sequence[Value | None]
 ) -> Value | None:
     found = _indexed(builder, value.shape, indices)
-    return found and builder.store(value).view(*found)
+    return found and _gathered(builder.store(value), *found)
 
 
 def _written(
@@ -103,6 +111,7 @@ def _written(
 ) -> Value:
     """`base` with each entry of `news` put (=) or added (+=) at its `target`, one after another."""
     buffer, skipped = builder.buffer(base.shape, base.dtype), int(by_row)
+    builder.store(news)  # On their own they can be computed in vectors.
 
     def code() -> str:
         names, index = variables(base.shape, ROW if by_row else "i0")
@@ -181,7 +190,9 @@ def _index_put(
     if found is None or len(news.shape) > len(found[0]):
         return None
     news = builder.broadcast(news, found[0])
-    return _written(builder, base, news, found[1], "+=" if accumulate else "=")
+    row = Ix.of(ROW, base.shape[0])
+    by_row = found[0][:1] == base.shape[:1] and found[1](variables(found[0])[1])[0] == row
+    return _written(builder, base, news, found[1], "+=" if accumulate else "=", by_row=by_row)
 
 
 def _as_strided_scatter(

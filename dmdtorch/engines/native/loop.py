@@ -30,9 +30,12 @@ _RECIPES: Recent[tuple[Plan, Recipe]] = Recent(64)
 
 
 def _memory(size: int) -> np.ndarray:
-    """Zeroed bytes that start on a cache line. NumPy asks for huge pages, and torch does not."""
-    memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size]
+    """Zeroed bytes that start on a pair of cache lines, which processors fetch together.
+
+    NumPy asks the system for huge pages, and torch does not.
+    """
+    memory = np.zeros(size + 128, np.uint8)
+    return memory[-memory.ctypes.data % 128 :][:size]
 
 
 def _tensor_in(memory: np.ndarray, shape: Shape, dtype: torch.dtype, offset: int = 0) -> Tensor:

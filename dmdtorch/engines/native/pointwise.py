@@ -61,6 +61,7 @@ _ARITHMETIC = {name: f"m_{name}({{0}})" for name in (*LIBM, "sqrt", "abs", *_ROU
     "remainder": "modulo({0}, {1})",
 }
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_CONDITIONS = {"where": 0, "masked_fill": 1}
 _TESTS = {"isnan": "is_nan({0})", "isinf": "is_infinite({0})"}
 _POWERS = {1: "{0}", 2: "square({0})", 3: "cube({0})", 0.5: "m_sqrt({0})", -1: "1 / {0}"}
 NAMES = {*_ARITHMETIC, *_COMPARISONS, *_TESTS}
@@ -114,12 +115,17 @@ def lower(
         for i, arg in enumerate(args)
         if f"{{{i}}}" in template
     }
-    inner, outer = CTYPES[dtype], CTYPES[out.dtype]
+    # Casts cost the C++ compiler time, and floats need none to stay what they are.
+    floats = dtype.is_floating_point
+    casts = {i: "" if floats and v.dtype == dtype else CTYPES[dtype] for i, v in operands.items()}
+    if name in _CONDITIONS:
+        casts[_CONDITIONS[name]] = ""
+    outer = "" if floats and dtype == out.dtype and name != "zero" else CTYPES[out.dtype]
 
     def load(index: Sequence[Ix]) -> str:
-        texts = [
-            f"{inner}({operands[i].load(index)})" if i in operands else "" for i in range(len(args))
-        ]
+        texts = [""] * len(args)
+        for i, operand in operands.items():
+            texts[i] = f"{casts[i]}({operand.load(index)})" if casts[i] else operand.load(index)
         return f"{outer}({template.format(*texts)})"
 
     return Value(out.shape, out.dtype, load)

@@ -20,11 +20,30 @@ typedef unsigned char uint8;
   INLINE double m_##name(double x) { return __builtin_##builtin(x); } \
   INLINE float m_##name(float x) { return __builtin_##builtin##f(x); }
 
-LIBM(exp) LIBM(log) LIBM(log1p) LIBM(expm1) LIBM(sin) LIBM(cos) LIBM(tanh) LIBM(erf)
+LIBM(log) LIBM(log1p) LIBM(expm1) LIBM(sin) LIBM(cos) LIBM(tanh) LIBM(erf)
 BUILTIN(sqrt, sqrt) BUILTIN(abs, fabs) BUILTIN(round, rint) BUILTIN(floor, floor)
 BUILTIN(ceil, ceil)
 INLINE double m_pow(double x, double y) { return __builtin_pow(x, y); }
 INLINE float m_pow(float x, float y) { return __builtin_powf(x, y); }
+
+// exp is most of an entropy step. Written out, it overlaps with its neighbours as a call cannot.
+// With x = n·ln 2 + r, it is 2ⁿ times a Taylor series in r, and good to the last place or so.
+extern "C" VECTORISED float expf(float) throw();
+INLINE float m_exp(float x) { return expf(x); }
+INLINE double m_exp(double x) {
+  x = x < -746 ? -746 : x > 710 ? 710 : x;
+  const double rounded = x * 0x1.71547652b82fep0 + 0x1.8p52, n = rounded - 0x1.8p52;
+  const double r = x - n * 0x1.62e42fep-1 - n * 0x1.f473de6af278fp-30, s = r * r;
+  const double even = 1. / 2 + s * (1. / 24 + s * (1. / 720 + s * (1. / 40320 +
+                      s * (1. / 3628800 + s * (1. / 479001600)))));
+  const double odd = 1. / 6 + s * (1. / 120 + s * (1. / 5040 + s * (1. / 362880 +
+                     s * (1. / 39916800 + s * (1. / 6227020800)))));
+  // 2ⁿ comes in two factors, so that overflow and underflow happen in the last product only.
+  union Bits { double number; unsigned long long word; } power = {rounded}, first, second;
+  const unsigned long long biased = power.word + 2046;
+  first.word = biased >> 1 << 52, second.word = (biased - (biased >> 1)) << 52;
+  return (1 + (r + s * (even + r * odd))) * first.number * second.number;
+}
 
 // These follow PyTorch: a NaN on either side gives a NaN.
 template <class T> INLINE bool is_nan(T x) { return x != x; }

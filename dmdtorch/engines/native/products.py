@@ -194,7 +194,8 @@ def _mix(
         builder.store(value)
     if table.strides(1) not in (None, [0], [1]):
         table = builder.in_rows(table)
-    far = table.strides(1) is not None and math.prod(table.shape) >= _PREFETCHED
+    in_memory = all(part.strides(1) for part in table.bases or [table])
+    far = in_memory and math.prod(table.shape) >= _PREFETCHED
 
     def header(index: Index) -> str:
         first, last = offsets.load([index[0]]), offsets.load([index[0] + 1])

@@ -40,10 +40,12 @@ class Constant(Node):
     Attributes:
         strides: None for what only PyTorch can read, such as a sparse tensor.
         origin: the same for constants that start at one address, such as A and Aᵀ.
+        counts: whether it is 0, 1, 2, … down its first axis, as when agents index their own rows.
     """
 
     strides: Shape | None = None
     origin: int = 0
+    counts: bool = False
 
 
 @dataclass(eq=False, slots=True)

@@ -29,6 +29,12 @@ _STACK = 4096
 _NEUTRAL = {"plus": "{0}(0)", "larger": "lowest<{0}>()", "smaller": "highest<{0}>()"}
 
 
+def _combined(how: str, kind: str, first: str, second: str) -> str:
+    if how == "plus" and kind in ("double", "float"):
+        return f"({first} + {second})"
+    return f"{how}<{kind}>({first}, {second})"
+
+
 def along(
     builder: Builder, out: Node, sizes: Sequence[int], term: Term, how: str = "plus"
 ) -> Value:
@@ -40,7 +46,7 @@ def along(
 
         def load(index: Index) -> str:
             terms = (term(index, place) for place in places)
-            return functools.reduce(lambda a, b: f"{how}<{kind}>({a}, {b})", terms)
+            return functools.reduce(functools.partial(_combined, how, kind), terms)
 
         return builder.store(Value(out.shape, out.dtype, load))
 
@@ -54,7 +60,9 @@ def along(
     lane = Ix.of("lane", lanes)
 
     def absorb(item: str) -> str:
-        return loops(["lane"], [lanes], f"acc[{lane}] = {how}<{kind}>(acc[{lane}], {item});")
+        return loops(
+            ["lane"], [lanes], f"acc[{lane}] = {_combined(how, kind, f'acc[{lane}]', item)};"
+        )
 
     def code() -> str:
         # The lanes are spelt out: a compiler's own reduction adds them up one by one, and its
@@ -103,7 +111,7 @@ def across(
         )
 
     def update(at: Index, acc: str) -> str:
-        return f"{acc} = {how}<{kind}>({acc}, {term(at, [Ix.of('r', 2**31)])});"
+        return f"{acc} = {_combined(how, kind, acc, term(at, [Ix.of('r', 2**31)]))};"
 
     def code() -> str:
         body = [
@@ -149,7 +157,8 @@ def _reduce(
         outer = iter([i for axis, i in enumerate(index) if not (keep and axis in axes)])
         places = dict.fromkeys(axes, Ix()) | dict(zip(long, inner, strict=True))
         source = [places[axis] if axis in axes else next(outer) for axis in range(rank)]
-        return f"{CTYPES[out.dtype]}({value.load(source)})"
+        item = value.load(source)
+        return item if value.dtype == out.dtype else f"{CTYPES[out.dtype]}({item})"
 
     if len(long) == 1 and rank - 1 not in axes and out.shape[-1] >= LANES <= sizes[0]:
         if len(out.shape) > 1:

@@ -71,6 +71,8 @@ class _Function:
 
 
 def _rows(kernel: Kernel, first: str, last: str) -> str:
+    if kernel.rows == 1:
+        return f"{{\n{kernel.code}\n}}"
     return f"for (int64 {ROW} = {first}; {ROW} < {last}; ++{ROW}) {{\n{kernel.code}\n}}"
 
 
@@ -199,5 +201,5 @@ class Source:
 
 
 def _padded(size: int) -> int:
-    """Whole cache lines. An odd number of them keeps large buffers out of each other's sets."""
-    return (-(-size // 64) | 1) * 64
+    """Whole pairs of cache lines. An odd number keeps large buffers out of each other's sets."""
+    return (-(-size // 128) | 1) * 128

@@ -335,7 +335,7 @@ def _signature(program: Program, constants: Sequence[Constant]) -> Hashable:
         tuple(call.op for call in calls),
         tuple((n.shape, n.dtype) for c in calls for n in c.outputs),
         tuple((node.shape, node.dtype) for node in program.inputs),
-        tuple((node.shape, node.dtype, node.strides, node.origin) for node in constants),
+        tuple((c.shape, c.dtype, c.strides, c.origin, c.counts) for c in constants),
     )
 
 

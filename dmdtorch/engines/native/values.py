@@ -92,6 +92,7 @@ class Value:
         address: where in memory an entry is, if it is in memory.
         buffer: the buffer that it is, whole and in order, once stored.
         fetch: gives the tensor that it is from the trace's constants, if it never changes.
+        counts: whether each entry is its own row's number.
     """
 
     shape: Shape
@@ -101,6 +102,7 @@ class Value:
     address: Callable[[Index], Ix | None] = lambda _: None
     buffer: Buffer | None = None
     fetch: Fetch | None = None
+    counts: bool = False
 
     def view(self, shape: Shape, source: Callable[[Index], Index]) -> "Value":
         """Its entries rearranged: the one at an index is this value's at `source(index)`."""
@@ -194,7 +196,9 @@ class Builder:
     def constant(self, node: Constant) -> Value:
         """Read through a pointer, so that the source does not depend on the values."""
         place = node.index
-        return self._fixed(node.shape, node.dtype, node.strides or (), lambda given: given[place])
+        value = self._fixed(node.shape, node.dtype, node.strides or (), lambda given: given[place])
+        value.counts = node.counts
+        return value
 
     def derived(self, value: Value, change: Callable[[Tensor], Tensor], dtype: Any = None) -> Value:
         """A constant after a `change` that keeps its shape, made contiguous."""

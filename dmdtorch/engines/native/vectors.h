@@ -100,13 +100,18 @@ template <class T> struct Job {
 template <class T, int64 N, int64 STRIDE, int DOTS, int SUMS, int ROWS, class V>
 INLINE void sweep_rows(const T* __restrict matrix, int64 first, const Job<T>* jobs, V* ends) {
   constexpr int W = sizeof(V) / sizeof(T);
+  // The processor's own prefetching stops at the end of each page.
+  constexpr int64 AHEAD = (DOTS ? 1 : -1) * (1 + int64(4096 / sizeof(T)) / (ROWS * N)) * ROWS * STRIDE;
   matrix += first * STRIDE;
   V dots[DOTS + 1][ROWS] = {}, line[ROWS];
   T weights[SUMS + 1][ROWS];
   UNROLLED for (int s = 0; s < SUMS; ++s)
     UNROLLED for (int i = 0; i < ROWS; ++i) weights[s][i] = jobs[DOTS + s].vector[first + i];
   for (int64 j = 0; j + W <= N; j += W) {
-    UNROLLED for (int i = 0; i < ROWS; ++i) line[i] = load<V>(matrix + i * STRIDE + j);
+    UNROLLED for (int i = 0; i < ROWS; ++i) {
+      line[i] = load<V>(matrix + i * STRIDE + j);
+      __builtin_prefetch(matrix + i * STRIDE + j + AHEAD, 0, 2);
+    }
     UNROLLED for (int d = 0; d < DOTS; ++d) {
       const V given = load<V>(jobs[d].vector + j);
       UNROLLED for (int i = 0; i < ROWS; ++i) dots[d][i] += line[i] * given;
@@ -122,6 +127,7 @@ INLINE void sweep_rows(const T* __restrict matrix, int64 first, const Job<T>* jo
     UNROLLED for (int j = 0; j < W; ++j) lane[j] = j;
     UNROLLED for (int i = 0; i < ROWS; ++i) {
       const V end = load<V>(matrix + i * STRIDE + N - W);
+      __builtin_prefetch(matrix + i * STRIDE + N - W + AHEAD, 0, 2);
       UNROLLED for (int d = 0; d < DOTS; ++d)
         dots[d][i] += lane >= T(W - N % W) ? end * load<V>(jobs[d].vector + N - W) : V{};
       UNROLLED for (int s = 0; s < SUMS; ++s) ends[s] += weights[s][i] * end;

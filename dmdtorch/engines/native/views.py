@@ -5,7 +5,7 @@ from typing import Any
 
 from dmdtorch.engines.native.index import Ix, flatten, unflatten
 from dmdtorch.engines.native.program import Node
-from dmdtorch.engines.native.values import ROW, Builder, Index, Value, entrywise, variables
+from dmdtorch.engines.native.values import CTYPES, ROW, Builder, Index, Value, entrywise, variables
 
 
 def replaced(index: Index, axis: int, *parts: Ix) -> list[Ix]:
@@ -65,7 +65,8 @@ def _select_backward(
         chosen = f"{index[axis]} == {position % out.shape[axis]}"
         return f"unless(!({chosen}), {value.load(replaced(index, axis))})"
 
-    return Value(out.shape, out.dtype, load, [builder.store(value)])
+    builder.store(value)
+    return Value(out.shape, out.dtype, load)
 
 
 def _slice_backward(
@@ -75,7 +76,8 @@ def _slice_backward(
 
     def load(index: Index) -> str:
         inside = f"{index[axis]} >= {first} && {index[axis]} < {last}"
-        return f"({inside} ? {value.load(replaced(index, axis, index[axis] + -first))} : 0)"
+        item = value.load(replaced(index, axis, index[axis] + -first))
+        return f"{CTYPES[out.dtype]}({inside} ? {item} : 0)"
 
     return Value(out.shape, out.dtype, load) if step == 1 else None
 
