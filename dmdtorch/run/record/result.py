@@ -21,7 +21,7 @@ _GAP_MEANINGS = {
     "local": "local, as a set has no bound",
     "stationarity": "stationarity only: the game is not convex-concave",
 }
-_REGRET_MARKS = {"exact": "", "upper bound": "≤ ", "local": "locally "}
+_REGRET_MARKS = {"exact": "", "upper bound": "≤ ", "estimate": "about ", "local": "locally "}
 _NEIGHBOURHOOD = "It covers moves of each unbounded coordinate by up to max(1, its size)."
 _CONVEXITY = {
     "construction": "convex-concave by construction",
@@ -53,7 +53,8 @@ class Result:
         converged: whether gap ≤ tol; None without `tol`.
         average_regret: R_i(T)/T of the tracked agents, under "team1" and "team2".
         regret_kind: for each team, "exact", "upper bound", "local" (the best action in hindsight
-            was sought only nearby, in a set with no bound) or "not tracked".
+            was sought only nearby, in a set with no bound), "estimate" (a single round's cost is
+            not convex) or "not tracked".
         regret_rounds: the T in that; less than `steps` only if the list of actions grew.
         cost: gradient calls by each agent, exchanges, and numbers sent by all agents.
         report: the game's own figures about the answer.
