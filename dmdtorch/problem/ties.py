@@ -21,6 +21,7 @@ from dmdtorch.geometry import Geometry
 
 Oracle = Callable[[Tensor, Tensor], Sequence[Tensor]]
 """A team's cost and its gradient, at a batch of its own points and of the rival's."""
+Extent = Literal["undefined", "landmarks", "everywhere"]
 
 # Distances from a tie, as shares of the way into the set. The longer ones get past a guard such
 # as clamp_min(1e-6), behind which the gradient is 0; the last is only for comparison.
@@ -53,7 +54,7 @@ class Repair:
     geometry: Geometry
     inside: Tensor
     nudge: float
-    where: Literal["undefined", "landmarks", "everywhere"]
+    where: Extent
     landmarks: Tensor
     damping: Tensor | None = None
 
@@ -68,7 +69,7 @@ class Repair:
         suspect = finite & self._on_landmark(points) if self.where == "landmarks" else finite
 
         def repaired() -> tuple[Tensor]:
-            step = self.nudge * _way_in(self.geometry, points, self.inside.to(points))
+            step = self.nudge * _way_in(self.geometry, points, self.inside)
             near = gradient_at(points + step)
             if self.where == "undefined":
                 return (torch.where(undefined, near, found),)
@@ -79,7 +80,7 @@ class Repair:
             turned = (jump * drift < 0) & (jump.abs() > 1.5 * drift.abs())
             mended = torch.where(undefined | (suspect & turned), near, found)
             if self.damping is not None:
-                enough = (self.damping.to(jump) * jump.abs()).maximum(2 * found.abs())
+                enough = (self.damping * jump.abs()).maximum(2 * found.abs())
                 damped = found + jump.minimum(enough).maximum(-enough)
                 mended = torch.where(suspect & turned, damped, mended)
             return (torch.where(suspect & sharp, near - drift, mended),)
@@ -90,7 +91,7 @@ class Repair:
         return when(needed.sum() > 0, repaired, (found,))[0]
 
     def _on_landmark(self, points: Tensor) -> Tensor:
-        landmarks = self.landmarks.to(points)[:, None]
+        landmarks = self.landmarks[:, None]
         close = (points - landmarks).abs() <= self.nudge * (1 + landmarks.abs())
         return close.sum(0).sum(self.geometry.axes, keepdim=True) > 0
 
@@ -114,47 +115,97 @@ def _places(geometry: Geometry, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return centre.lerp(samples[0], 0.5), landmarks, boundary
 
 
-def _refuted(
-    oracle: Oracle, geometry: Geometry, pair: Sequence[Tensor], found: Tensor, jump: Tensor,
-    way: Tensor, nudge: float, steps: int,
-) -> Tensor:  # fmt: skip
-    """Whether a direction exists in which the cost rises by less than `found` promises.
+class _Rays:
+    """A cost's gradients along a ray into the set from each of some points.
 
-    `found` is a subgradient if it is a mixture of the gradients around the tie. Each trial goes
-    against the mean of their differences from it so far, which closes in on a direction that
-    separates it from them. Every other trial moves one coordinate alone, since a kink in each of
-    many others would hide it.
+    Attributes:
+        slopes: [rungs, points, …], at the points themselves and then at each rung of `ladder`.
+        finite: whether the cost is, at each point.
     """
-    points, rivals = pair
-    axes, tiny = geometry.axes, torch.finfo(points.dtype).tiny
-    reach, size = (part.abs().amax(axes, keepdim=True) for part in (way, jump))
-    total, refuted = jump, points.new_zeros(len(points), dtype=torch.bool)
 
-    def feasible(direction: Tensor) -> Tensor:
-        unit = direction / direction.abs().amax(axes, keepdim=True).clamp_min(tiny)
-        return 1e3 * (geometry.project(points + 1e-3 * reach * unit) - points)
+    def __init__(
+        self, oracle: Oracle, geometry: Geometry, points: Tensor, rivals: Tensor, inside: Tensor
+    ) -> None:
+        self.oracle, self.geometry, self.points, self.rivals = oracle, geometry, points, rivals
+        self.eps = torch.finfo(points.dtype).eps
+        self.ladder = [share for share in _LADDER if share > 50 * self.eps]
+        self.way = _way_in(geometry, points, inside)
+        rungs = torch.cat([points + share * self.way for share in (0, *self.ladder)])
+        costs, slopes = oracle(rungs, torch.cat([rivals] * (1 + len(self.ladder))))
+        self.slopes = slopes.unflatten(0, (-1, len(points)))
+        self.finite = costs[: len(points)].isfinite()
+        self._noise = max(1e-6, 1e3 * self.eps)
 
-    for step in range(steps):
-        move = feasible(-geometry.tangent(total))
-        if step % 2:
-            move = feasible(move * (move.abs() == move.abs().amax(axes, keepdim=True)))
-        move = move + 1e-3 * way
-        change = oracle(points + nudge * move, rivals)[1] - found
-        noise = 1e-4 * size + 1e3 * torch.finfo(points.dtype).eps * found.abs()
-        refuted |= geometry.inner(change, move) < -geometry.inner(noise, move.abs())
-        if not step % 2:
-            total = total + change.nan_to_num(0, 0, 0)
-    return refuted
+    def falls(self) -> Tensor:
+        """[rungs, points]: where the slope drops abruptly, as a convex cost's never does."""
+        inner, slopes = self.geometry.inner, self.slopes
+        rises = inner(slopes.diff(dim=0), self.way)
+        sizes = inner(slopes[1:].abs() + slopes[:-1].abs(), self.way.abs())
+        # A smooth fall grows with the distance.
+        abrupt = self.finite & (-rises[:-1] > 0.1 * rises[1:].abs())
+        at_tie = abrupt[:1] & (-rises[:1] > self._noise * sizes[:1])
+        nearby = abrupt[1:] & (-rises[1:-1] > 1e-2 * sizes[1:-1])
+        # In a cost that is not convex further in either, a fall nearby is a kink and no guard.
+        if nearby.any() and ((-rises[-1] > self._noise * sizes[-1]).any() or self._bent()):
+            nearby[:] = False
+        return torch.cat([at_tie, nearby])
 
+    def _bent(self) -> bool:
+        """Whether a chord between the rays' ends shows that the cost is not convex."""
+        alike = (self.rivals == self.rivals[0]).flatten(1).all(1)
+        ends = (self.points + self.ladder[-1] * self.way)[alike]
+        chords, slopes = ends[:, None] - ends, self.slopes[-1, alike]
+        sizes = self.geometry.inner(slopes[:, None].abs() + slopes.abs(), chords.abs())
+        return bool((self.geometry.inner(slopes[:, None] - slopes, chords) < -1e-4 * sizes).any())
 
-def _damping(found: Tensor, near: Tensor, further: Tensor, usual: Tensor) -> Tensor | None:
-    """The share of each coordinate's spike that still outweighs its usual slope several times."""
-    spikes = (near.abs() > 2 * further.abs()) & (near.abs() > found.abs())
-    if not spikes.any():
-        return None
-    slope = found.abs().maximum(usual.abs()).nan_to_num(0, 0, 0).amax(0)
-    shares = (8 * slope / (near - found).abs()).where(spikes, 0).amax(0)
-    return shares.where(shares > 0, 1).clamp_max(1)
+    def refuted(self, budget: float) -> Tensor:
+        """Where the gradient jumps, and in some direction the cost rises less than it promises.
+
+        It is a subgradient if it is a mixture of the gradients around the tie. Each trial goes
+        against the mean of their differences from it so far, which closes in on a direction that
+        separates it from them. Every other trial moves one coordinate alone, since a true kink in
+        each of many others would hide a wrong one.
+        """
+        geometry, axes, (found, near, further) = self.geometry, self.geometry.axes, self.slopes[:3]
+        least = (0.1 * (further - near).abs()).maximum(self._noise * (found.abs() + near.abs()))
+        jump = (near - found).where((near - found).abs() > least, 0)
+        rows = (self.finite & jump.flatten(1).any(1)).nonzero().flatten()
+        refuted = torch.zeros_like(self.finite)
+        if not len(rows):
+            return refuted
+        points, way, found, total = self.points[rows], self.way[rows], found[rows], jump[rows]
+        noise = 1e-4 * total.abs().amax(axes, keepdim=True) + 1e3 * self.eps * found.abs()
+
+        def feasible(direction: Tensor) -> Tensor:
+            reach, length = (part.abs().amax(axes, keepdim=True) for part in (way, direction))
+            unit = direction / length.clamp_min(torch.finfo(points.dtype).tiny)
+            return 1e3 * (geometry.project(points + 1e-3 * reach * unit) - points)
+
+        for step in range(int(max(4, min(_SEARCH_STEPS, budget / len(rows))))):
+            move = feasible(-geometry.tangent(total))
+            if step % 2:
+                move = feasible(move * (move.abs() == move.abs().amax(axes, keepdim=True)))
+            move = move + 1e-3 * way
+            change = self.oracle(points + self.ladder[0] * move, self.rivals[rows])[1] - found
+            refuted[rows] |= geometry.inner(change, move) < -geometry.inner(noise, move.abs())
+            if not step % 2:
+                total = total + change.nan_to_num(0, 0, 0)
+        return refuted
+
+    def damping(self, rung: int) -> Tensor | None:
+        """The share of each coordinate's spike that still outweighs its usual slope many times."""
+        found, near, further, usual = self.slopes[[0, rung + 1, rung + 2, -1]]
+        spikes = (near.abs() > 2 * further.abs()) & (near.abs() > found.abs())
+        if not spikes.any():
+            return None
+        slope = found.abs().maximum(usual.abs()).nan_to_num(0, 0, 0).amax(0)
+        shares = (8 * slope / (near - found).abs()).where(spikes, 0).amax(0)
+        return shares.where(shares > 0, 1).clamp_max(1)
+
+    def undefined(self) -> bool:
+        """Whether autograd gives a NaN where the cost is finite, and a number right beside it."""
+        cured = self.slopes[0].isnan() & self.slopes[1].isfinite()
+        return bool((self.finite & cured.flatten(1).any(1)).any())
 
 
 def survey(
@@ -166,49 +217,29 @@ def survey(
         oracle: the team's mean cost.
         sets: its own set, then the rival's.
         starts: likewise.
-        like: a tensor of the run's dtype, in which a tie may be one that it is not in another.
+        like: a tensor of the run's dtype, since rounding decides what is a tie.
         budget: roughly how many evaluations are cheap. The likeliest places are tried regardless.
     """
-    geometry, eps = sets[0], torch.finfo(like.dtype).eps
     (inside, landmarks, boundary), (rival, *theirs) = map(_places, sets, starts)
     points = torch.cat([landmarks, boundary])
     # A tie may need the rival in the same kind of place, or be multiplied away when it is there.
     alike = torch.cat([theirs[0][:1].expand(len(landmarks) - 1, *rival.shape), theirs[0][-1:]])
     rivals = torch.cat([rival.expand(len(points), *rival.shape), alike, theirs[1]])
-    on_boundary = torch.zeros(2, len(points), dtype=torch.bool)
-    on_boundary[:, len(landmarks) : -1] = True
-    ladder = [share for share in _LADDER if share > 50 * eps]
-    count = int(max(len(landmarks) + 2, min(len(rivals), budget / (1 + len(ladder)))))
+    faces = torch.zeros(2, len(points), dtype=torch.bool, device=like.device)
+    faces[:, len(landmarks) : -1] = True
+    count = int(max(len(landmarks) + 2, min(len(rivals), budget / (1 + len(_LADDER)))))
     points, rivals = torch.cat([points, points])[:count].to(like), rivals[:count].to(like)
+    on_face, inside = faces.flatten()[:count], inside.to(like)
 
-    way = _way_in(geometry, points, inside.to(like))
-    rungs = torch.cat([points + share * way for share in (0, *ladder)])
-    costs, slopes = oracle(rungs, torch.cat([rivals] * (1 + len(ladder))))
-    slopes, finite = slopes.unflatten(0, (-1, count)), costs[:count].isfinite()
-    changes, sizes = slopes.diff(dim=0), slopes[1:].abs() + slopes[:-1].abs()
-    # Along a ray a convex cost's slope never falls. A smooth fall grows with the distance.
-    rises = geometry.inner(changes, way)
-    least = like.new_tensor([max(1e-6, 1e3 * eps)] + [1e-3] * (len(ladder) - 2))[:, None]
-    noticed = least * geometry.inner(sizes[:-1], way.abs())
-    wrong = finite & (-rises[:-1] > noticed.maximum(0.1 * rises[1:].abs()))
-
-    jumps = changes[0].abs() > (0.1 * changes[1].abs()).maximum(least[0] * sizes[0])
-    unsure = (finite & jumps.flatten(1).any(1) & ~wrong[0]).nonzero().flatten()
-    if len(unsure) and not wrong[0, on_boundary.flatten()[:count]].any():
-        pair, jump = (points[unsure], rivals[unsure]), changes[0].where(jumps, 0)[unsure]
-        steps = int(max(4, min(_SEARCH_STEPS, budget / len(unsure))))
-        wrong[0, unsure] = _refuted(
-            oracle, geometry, pair, slopes[0, unsure], jump, way[unsure], ladder[0], steps
-        )
-
-    landmarks = torch.cat([landmarks, torch.zeros_like(landmarks[:1])])
+    rays = _Rays(oracle, sets[0], points, rivals, inside)
+    wrong = rays.falls()
+    if not wrong[0, on_face].any():
+        wrong[0] |= rays.refuted(budget)
+    landmarks = torch.cat([landmarks, torch.zeros_like(landmarks[:1])]).to(like)
     if wrong.any():
         rung = int(wrong.any(1).nonzero().max())
-        widespread = wrong[:, on_boundary.flatten()[:count]].any()
-        damping = _damping(slopes[0], slopes[rung + 1], slopes[rung + 2], slopes[-1])
-        where = "everywhere" if widespread else "landmarks"
-        return Repair(geometry, inside, 4 * ladder[rung], where, landmarks, damping)
-    cured = slopes[0].isnan() & slopes[1].isfinite()
-    if (finite & cured.flatten(1).any(1)).any():
-        return Repair(geometry, inside, 4 * ladder[0], "undefined", landmarks)
+        where: Extent = "everywhere" if wrong[:, on_face].any() else "landmarks"
+        return Repair(sets[0], inside, 4 * rays.ladder[rung], where, landmarks, rays.damping(rung))
+    if rays.undefined():
+        return Repair(sets[0], inside, 4 * rays.ladder[0], "undefined", landmarks)
     return None

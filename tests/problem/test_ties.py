@@ -130,6 +130,15 @@ def test_a_run_that_autograd_gets_right_is_left_alone(name, monkeypatch):
     assert_close(found, estimates(game, 20, track=0), atol=1e-13, rtol=0)
 
 
+def test_the_kinks_of_a_network_are_not_taken_for_guards():
+    def network_game():
+        layers = torch.nn.Linear(3, 64), torch.nn.ReLU(), torch.nn.Linear(64, 1)
+        net = torch.nn.Sequential(*layers).double()
+        return dmd.Game(lambda x, y: net(x).sum(), WIDE, ALONE)
+
+    assert not any(any(central(network_game()).repairs) for _ in range(12))
+
+
 def test_a_smooth_objective_is_not_searched(monkeypatch):
     monkeypatch.delattr(ties, "survey")
     assert central(logistic(lambda m: softplus(-m) + m**2)).repairs == [None, None]
