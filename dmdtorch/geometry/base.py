@@ -1,6 +1,7 @@
 """What the rest of the package asks of a set."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,6 +18,11 @@ _SHORTCUTS = {
     "linear_gain": ("linear_minimizer",),
     "proximal_gain": ("linear_minimizer",),
 }
+
+
+def _depth(kind: type, name: str) -> int:
+    """How far up its parents a class gets this attribute from."""
+    return next(depth for depth, parent in enumerate(kind.__mro__) if name in vars(parent))
 
 
 class Geometry(ABC):
@@ -39,12 +45,8 @@ class Geometry(ABC):
     def __init_subclass__(cls, **options: object) -> None:
         """A subclass that changes a set does not inherit the shortcuts that hold for its parent."""
         super().__init_subclass__(**options)
-
-        def depth(name: str) -> int:
-            return next(i for i, parent in enumerate(cls.__mro__) if name in vars(parent))
-
         for shortcut, premises in _SHORTCUTS.items():
-            if min(map(depth, premises)) < depth(shortcut):
+            if min(_depth(cls, premise) for premise in premises) < _depth(cls, shortcut):
                 setattr(cls, shortcut, vars(Geometry)[shortcut])
 
     @abstractmethod
@@ -61,14 +63,29 @@ class Geometry(ABC):
 
     def fit_steps(self, steps: Tensor) -> Tensor:
         """From a positive step for each coordinate, the nearest that `scaled_step` can take."""
-        return steps.amin(self.axes, keepdim=True).expand_as(steps)
+        if self._block_scales is None:
+            return steps.amin(self.axes, keepdim=True).expand_as(steps)
+        scales = self._block_scales.to(steps)
+        return (steps / scales).amin(self.axes, keepdim=True) * scales
 
     def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
         """argmin over x in X of ⟨gradient, x⟩ + Σ (x − point)²/(2·steps), for fitted steps.
 
         Under another mirror map the fitted steps are all alike, and this is `step`.
         """
-        return self.step(point, gradient, steps.amin(self.axes, keepdim=True))
+        if self._block_scales is None:
+            return self.step(point, gradient, steps.amin(self.axes, keepdim=True))
+        longest = steps.amax(self.axes, keepdim=True)
+        return self.step(point, gradient * (steps / longest), longest)
+
+    @cached_property
+    def _block_scales(self) -> Tensor | None:
+        """The steps' proportions, if the class that defines the set names blocks by `extent`."""
+        kind = type(self)
+        if _depth(kind, "extent") > min(_depth(kind, "project"), _depth(kind, "step")):
+            return None
+        extent = self.extent()
+        return None if extent.min() == extent.max() else (extent / extent.max()).square()
 
     def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
         """A bound on the most that ⟨gradient, x⟩ + penalty(x) falls from `point` to any x in X.
@@ -169,7 +186,10 @@ class Geometry(ABC):
         return vector
 
     def extent(self) -> Tensor:
-        """A positive length for each coordinate, the same within a block that projects together."""
+        """A positive length for each coordinate, the same within a block that projects together.
+
+        If a new set gives it, `fit_steps` keeps the blocks' steps in proportion to its squares.
+        """
         generator = torch.Generator().manual_seed(0)
         directions = torch.randn(16, *self.shape, generator=generator, dtype=torch.float64)
         chords = self.linear_minimizer(directions) - self.linear_minimizer(-directions)

@@ -28,19 +28,20 @@ def _bracket(excess: Excess, scale: Tensor) -> tuple[Tensor, Tensor, Tensor, Ten
 
 
 def falling_root(excess: Excess, scale: Tensor) -> Tensor:
-    """Where a continuous falling function of size about 1 is 0, for each row on its own.
+    """Where a continuous falling function is 0, for each row on its own.
 
-    This is the Illinois form of false position, with every third trial a bisection.
+    It changes by about 1 over `scale` where it is steepest. This is the Illinois form of false
+    position, with every fourth trial a bisection.
     """
     slack = 2 * torch.finfo(scale.dtype).eps
     old, at_old, new, at_new = _bracket(excess, scale)
     for trial in range(_MOST_TRIALS):
         middle = (old + new) / 2
-        going = (at_new.abs() > slack) & (middle != old) & (middle != new)
+        going = (at_new.abs() > slack) & ((new - old).abs() > slack * (new.abs() + scale / 8))
         if not going.any():
             break
         secant = new + (old - new) * (at_new / (at_new - at_old))
-        inside = (secant > old.minimum(new)) & (secant < old.maximum(new)) & (trial % 3 < 2)
+        inside = (secant > old.minimum(new)) & (secant < old.maximum(new)) & (trial % 4 < 3)
         tried = secant.where(inside, middle).where(going, new)
         found = excess(tried)
         crossed = found.sign() != at_new.sign()

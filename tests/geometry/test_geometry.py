@@ -11,6 +11,7 @@ from dmdtorch import (
     Ball,
     Box,
     CappedSimplex,
+    Geometry,
     ModuleWeights,
     Orthant,
     Polytope,
@@ -180,6 +181,17 @@ def test_the_spectrahedron_has_a_derivative_where_eigenvalues_repeat(eigenvalues
     turn = torch.linalg.qr(torch.randn(4, 4, dtype=torch.float64))[0]
     point = (turn * torch.tensor(eigenvalues) @ turn.T).requires_grad_()
     assert torch.autograd.gradcheck(Spectrahedron(4).project, point)
+
+
+def test_a_set_that_names_its_blocks_gets_a_step_for_each():
+    class Sides(Geometry):
+        shape, box = (2,), Box(0, [1, 100])
+        project, linear_minimizer, extent = box.project, box.linear_minimizer, box.extent
+
+    steps = Sides().fit_steps(torch.tensor([1.0, 10.0]))
+    assert steps.tolist() == pytest.approx([1e-3, 10])
+    moved = Sides().scaled_step(torch.zeros(2), -torch.ones(2), steps)
+    assert moved.tolist() == pytest.approx([1e-3, 10])
 
 
 def test_a_subclass_that_changes_the_set_inherits_no_shortcut():
