@@ -1,6 +1,7 @@
 """Operators written in terms of others that have a lowering. Tracing applies these.
 
-A rewrite that returns `NotImplemented` leaves the call as it is.
+A rewrite that returns `NotImplemented` leaves the call as it is. Torch's own decompositions are
+not used, since they import SymPy, which takes longer than a compilation.
 """
 
 import functools
@@ -11,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C import DispatchKey
-from torch._decomp import decomposition_table
 
 aten = torch.ops.aten
 
@@ -75,6 +75,62 @@ def _logit_loss(
     return losses if reduction == 0 else losses.mean() if reduction == 1 else losses.sum()
 
 
+def _split(tensor: Tensor, size: int, dim: int = 0) -> list[Tensor]:
+    starts = range(0, tensor.shape[dim], size)
+    return [aten.slice(tensor, dim, start, start + size) for start in starts]
+
+
+def _softmax(tensor: Tensor, dim: int, *_: Any) -> Tensor:
+    grown = (tensor - tensor.amax(dim, True)).exp()
+    return grown / grown.sum(dim, True)
+
+
+def _log_softmax(tensor: Tensor, dim: int, *_: Any) -> Tensor:
+    shifted = tensor - tensor.amax(dim, True)
+    return shifted - shifted.exp().sum(dim, True).log()
+
+
+def _logsumexp(tensor: Tensor, dim: Any, keep: bool = False) -> Any:
+    if not tensor.is_floating_point():
+        return NotImplemented
+    top = tensor.amax(dim, True)
+    top = top.masked_fill(top.isinf(), 0)
+    total = (tensor - top).exp().sum(dim, keep).log()
+    return total + top.reshape(total.shape)
+
+
+def _elu(tensor: Tensor, alpha: float = 1, scale: float = 1, inner: float = 1) -> Tensor:
+    return torch.where(tensor > 0, scale * tensor, alpha * scale * (inner * tensor).expm1())
+
+
+def _elu_backward(
+    slope: Tensor, alpha: float, scale: float, inner: float, is_result: bool, tensor: Tensor
+) -> Tensor:
+    below = tensor + alpha * scale if is_result else alpha * scale * (inner * tensor).exp()
+    return slope * torch.where(tensor <= 0, inner * below, scale)
+
+
+def _normal_cdf(tensor: Tensor, approximate: str) -> tuple[Tensor, Tensor]:
+    """Φ as gelu has it, and its derivative."""
+    square = tensor * tensor
+    if approximate == "none":
+        density = (-0.5 * square).exp() / math.sqrt(2 * math.pi)
+        return 0.5 * (1 + (tensor * math.sqrt(0.5)).erf()), density
+    rate, bend = math.sqrt(2 / math.pi), 0.044715
+    wave = (rate * tensor * (1 + bend * square)).tanh()
+    return 0.5 * (1 + wave), 0.5 * rate * (1 - wave * wave) * (1 + 3 * bend * square)
+
+
+def _gelu_backward(slope: Tensor, tensor: Tensor, approximate: str = "none") -> Tensor:
+    cdf, density = _normal_cdf(tensor, approximate)
+    return slope * (cdf + tensor * density)
+
+
+def _silu_backward(slope: Tensor, tensor: Tensor) -> Tensor:
+    gate = tensor.sigmoid()
+    return slope * gate * (1 + tensor * (1 - gate))
+
+
 REWRITES: dict[Any, Callable[..., Any]] = {
     aten.addmm.default: _addmm,
     aten._sparse_addmm.default: _addmm,
@@ -82,6 +138,21 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     aten.mv.default: lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
     aten.split_with_sizes.default: _pieces,
     aten.unbind.int: lambda t, dim=0: [t.select(dim, i) for i in range(t.shape[dim])],
+    aten.split.Tensor: _split,
+    aten.stack.default: lambda tensors, dim=0: torch.cat([t.unsqueeze(dim) for t in tensors], dim),
+    aten._softmax.default: _softmax,
+    aten._softmax_backward_data.default: lambda g, p, dim, _: p * (g - (g * p).sum(dim, True)),
+    aten._log_softmax.default: _log_softmax,
+    aten._log_softmax_backward_data.default: lambda g, y, dim, _: g - y.exp() * g.sum(dim, True),
+    aten.logsumexp.default: _logsumexp,
+    aten.elu.default: _elu,
+    aten.elu_backward.default: _elu_backward,
+    aten.gelu.default: lambda t, approximate="none": t * _normal_cdf(t, approximate)[0],
+    aten.gelu_backward.default: _gelu_backward,
+    aten.silu.default: lambda t: t * t.sigmoid(),
+    aten.silu_backward.default: _silu_backward,
+    aten.leaky_relu.default: lambda t, leak=0.01: torch.where(t > 0, t, leak * t),
+    aten.leaky_relu_backward.default: lambda g, t, leak, _: torch.where(t > 0, g, leak * g),
     aten.max.default: torch.amax,
     aten.min.default: torch.amin,
     aten.max.dim: _extreme(torch.amax, torch.argmax),
@@ -96,20 +167,12 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     aten.log_sigmoid_backward.default: lambda slope, tensor, _: slope * (-tensor).sigmoid(),
     aten.binary_cross_entropy_with_logits.default: _logit_loss,
 }
-# Torch's own decompositions of these consist of operators that have a lowering.
-_DECOMPOSED = {
-    *("_log_softmax", "_log_softmax_backward_data", "_softmax", "_softmax_backward_data"),
-    *("elu", "elu_backward", "gelu", "gelu_backward", "leaky_relu", "leaky_relu_backward"),
-    *("silu", "silu_backward", "logsumexp", "stack", "split"),
-}
 
 # Below this size, or above this share of nonzeros, the dense product is the faster one.
 _SPARSE_ENTRIES, _SPARSE_SHARE = 8192, 0.06
 
 
 def rewrite_of(op: Any) -> Callable[..., Any] | None:
-    if op.namespace == "aten" and op.overloadpacket.__name__ in _DECOMPOSED:
-        return decomposition_table.get(op)
     # Autograd takes composite operators apart, but it does not see those that a rewrite calls.
     composite = DispatchKey.CompositeImplicitAutograd
     if op not in REWRITES and torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), composite):

@@ -73,7 +73,11 @@ class _Function:
 def _rows(kernel: Kernel, first: str, last: str) -> str:
     if kernel.rows == 1:
         return f"{{\n{kernel.code}\n}}"
-    return f"for (int64 {ROW} = {first}; {ROW} < {last}; ++{ROW}) {{\n{kernel.code}\n}}"
+    if kernel.flat and first == "0":
+        return kernel.flat
+    # Unrolled, a few short rows would take the compiler far longer and run no faster.
+    pragma = "#pragma GCC unroll 1\n" * ("for (" in kernel.code)
+    return f"{pragma}for (int64 {ROW} = {first}; {ROW} < {last}; ++{ROW}) {{\n{kernel.code}\n}}"
 
 
 def _outline(groups: list[_Group]) -> Iterator[_Function | str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,7 @@ Fetch = Callable[[Sequence[Any]], Tensor]
 
 ROW = "row"
 LANES = 8
+_VARIABLE = re.compile(rf"\b({ROW}|i\d+)\b")
 CTYPES = {
     torch.float64: "double",
     torch.float32: "float",
@@ -72,6 +74,7 @@ class Kernel:
         reads: of each buffer, whether only the row being written is read.
         stages: the kernels of a branch or a loop, which `code` opens, in lists that run in turn.
         closing: the statement that ends each pass of a loop.
+        flat: code that does all rows in a single loop, where there is such.
     """
 
     rows: int | None
@@ -81,6 +84,7 @@ class Kernel:
     work: int = 0
     stages: list[list["Kernel"]] = field(default_factory=list)
     closing: str = ""
+    flat: str = ""
 
 
 @dataclass(eq=False)
@@ -257,6 +261,14 @@ class Builder:
 
         def code() -> str:
             body = f"{buffer.at(index)} = {value.load(index)};"
+            # If every operand is a number or laid out like the result, rows need no loop.
+            flat = body.replace(buffer.at(index).removeprefix(buffer.name), "(0, entry)")
+            alike = all(
+                b.width == buffer.width for b in self._open.reads if f"{b.name}(0, e" in flat
+            )
+            if alike and buffer.rows > 1 and not _VARIABLE.search(flat):
+                size = buffer.rows * buffer.width
+                self._open.flat = entrywise(["entry"], [size], flat, value.dtype)
             return entrywise(names[1:], value.shape[1:], body, value.dtype)
 
         return self.kernel(buffer, code)

@@ -68,6 +68,7 @@ OPERATIONS = [
     *(lambda a, b, _, f=f: f(a, b + 0.017) * a for f in COMPARISONS),
     *(lambda a, b, d, f=f: f(a, d.choice([0, 1, (0, 1)]), True) for f in REDUCTIONS),
     lambda a, b, d: (a.abs() + 0.5) ** d.choice([1, 2, 3, 0.5, -1, 1.7]) + 2**b,
+    lambda a, b, d: F.gelu(a, approximate="tanh") + F.selu(b) + F.celu(a, 0.5),
     lambda a, b, d: F.softplus(9 * a, beta=2, threshold=5) / (b * b + 1),
     lambda a, b, d: (1.5 - a).add(b, alpha=d.choice([-3, 0.25])) - torch.rsub(a, b, alpha=2),
     lambda a, b, d: a.clamp(-0.3, 0.4) + a.clamp(min=b + 0.011) + b.clamp_min(0.2).clamp_max(0.7),
