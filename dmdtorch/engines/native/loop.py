@@ -107,7 +107,7 @@ class Loop:
         plan, source = self.plan, self.plan.source
         self._arena, self._workspace = _memory(source.arena), _memory(0)
         self._fixed = [buffer.fetch(self._constants) for buffer in source.constants if buffer.fetch]
-        addresses = [self._arena.ctypes.data, 0, *(tensor.data_ptr() for tensor in self._fixed)]
+        addresses = [self._arena.ctypes.data, 0, plan.seldom, *(t.data_ptr() for t in self._fixed)]
         self._table = (ctypes.c_void_p * (plan.slots + len(addresses)))()
         self._table[plan.slots :] = addresses
         self._sets: list[tuple[list[Tensor], list[int]]] = []

@@ -166,11 +166,16 @@ class Lowering:
         with builder.stage() as step:
             self._lower(call.body)
             done = self._flag(call.results[0])
-            following = [builder.copy(self._value(node)) for node in call.results[1:]]
+            # The state is overwritten piece by piece, so no new piece may be read from it.
+            old = {value.buffer for value in state} | {None}
+            following = [
+                builder.copy(value) if value.buffer in old else value
+                for value in map(self._value, call.results[1:])
+            ]
         with builder.stage() as handover:
-            for old, new in zip(state, following, strict=True):
-                assert old.buffer is not None
-                builder.fill(old.buffer, new)
+            for target, new in zip(state, following, strict=True):
+                assert target.buffer is not None
+                builder.fill(target.buffer, new)
         header = f"for (int64 pass = 0; pass < {limit}; ++pass)"
         self._enclose(header, [step, handover], end=f"if (*{done.name}_) break;")
         return state

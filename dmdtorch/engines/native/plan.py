@@ -1,8 +1,10 @@
 """A program built into a library, ready to run on any constants of the same shapes."""
 
 import collections
+import ctypes
 import threading
 from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
 
 from dmdtorch.engines.native import toolchain
@@ -14,6 +16,7 @@ from dmdtorch.engines.native.source import Source
 T = TypeVar("T")
 
 MOST_CHARACTERS = 1_000_000
+_UNOPTIMISED_WORK = 100_000
 
 
 class Recent(Generic[T]):
@@ -57,7 +60,14 @@ class Plan:
             [*range(count, 2 * count), *range(first_record, self.slots)],
         )
         self.callbacks = lowering.callbacks
-        self.source = Source(lowering.builder, self.slots)
-        if len(self.source.text) > MOST_CHARACTERS:
+        source = self.source = Source(lowering.builder, self.slots)
+        if len(source.text) + len(source.seldom) > MOST_CHARACTERS:
             raise CompileError(f"a round takes more than {MOST_CHARACTERS:,} characters of C++")
-        self.run = toolchain.build(self.source.text).run
+        self.seldom = 0
+        # Optimising takes the C++ compiler five to ten times as long as not optimising.
+        with ThreadPoolExecutor(1) as helper:
+            level = int(source.seldom_work > _UNOPTIMISED_WORK)
+            beside = helper.submit(toolchain.build, source.seldom, level) if source.seldom else None
+            self.run = toolchain.build(source.text).run
+            if beside:
+                self.seldom = ctypes.cast(beside.result().seldom, ctypes.c_void_p).value or 0

@@ -28,9 +28,7 @@ def _merged(
         call.args, call.kwargs = mapped(Node, renamed, (call.args, call.kwargs))
         call.inputs = list(map(renamed, call.inputs))
         if call.op is None:
-            # What a body computes is not there for the calls that follow it.
-            call.body = _merged(call.body, same, dict(earlier), shaped)
-            call.results = list(map(renamed, call.results))
+            _merge_inside(call, same, earlier, shaped)
             kept.append(call)
             continue
         if call.name in _RESHAPES and call.outputs and call.args[0].size == call.outputs[0].size:
@@ -46,6 +44,28 @@ def _merged(
         else:
             same.update(zip(call.outputs, twin.outputs, strict=True))
     return kept
+
+
+def _merge_inside(
+    call: Call, same: dict[Node, Node], earlier: dict[Hashable, Call], shaped: dict[Node, Node]
+) -> None:
+    """Merge a branch's or a loop's calls, and take out of it what it only passes through."""
+    # What a body computes is not there for the calls that follow it.
+    call.body = _merged(call.body, same, dict(earlier), shaped)
+    call.results = [same.get(node, node) for node in call.results]
+    if call.name == "outside":
+        return
+    given, results = call.args[1], call.results[len(call.results) - len(call.outputs) :]
+    inside = list(call.carried or given)
+    for i in reversed(range(len(given))):
+        if results[i] is inside[i]:
+            same[call.outputs.pop(i)] = given[i]
+            del call.results[i - len(call.args[1])]
+            call.args = (call.args[0], call.args[1][:i] + call.args[1][i + 1 :])
+            if call.carried:
+                same[call.carried.pop(i)] = given[i]
+    if call.name == "repeat_until" and len(call.args[1]) < len(given):
+        _merge_inside(call, same, earlier, {})
 
 
 def _pruned(calls: list[Call], needed: set[Node]) -> list[Call]:

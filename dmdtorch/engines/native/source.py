@@ -6,14 +6,13 @@ function's length. Each gets its buffers as `__restrict` arguments.
 
 import collections
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from dmdtorch.engines.native.values import CTYPES, ROW, Buffer, Builder, Kernel
 
 # With fewer rows, and less work, everything stays in cache and separate loops vectorise better.
 _FUSED_ROWS = 64
-_PARALLEL_WORK = 100_000
+_PARALLEL_WORK, _LIGHT_WORK = 100_000, 20_000
 # Bytes in one buffer on the stack, and in all of one function's.
 _SMALL, _STACK = 16_384, 131_072
 _FUNCTION_CHARACTERS = 6000
@@ -64,10 +63,16 @@ def _fuse(kernels: list[Kernel]) -> list[_Group]:
 
 @dataclass(eq=False)
 class _Function:
-    """Statements of the round, or with `tiled` one tile of that group's rows, from `first` on."""
+    """Statements of the round, or with `tiled` one tile of that group's rows, from `first` on.
 
-    statements: list[str]
+    Attributes:
+        seldom: whether it is light work in a branch, which is not worth optimising.
+    """
+
+    seldom: bool
     tiled: _Group | None = None
+    statements: list[str] = field(default_factory=list)
+    work: int = 0
 
 
 def _rows(kernel: Kernel, first: str, last: str) -> str:
@@ -80,75 +85,104 @@ def _rows(kernel: Kernel, first: str, last: str) -> str:
     return f"{pragma}for (int64 {ROW} = {first}; {ROW} < {last}; ++{ROW}) {{\n{kernel.code}\n}}"
 
 
-def _outline(groups: list[_Group]) -> Iterator[_Function | str]:
+def _outline(groups: list[_Group], in_branch: bool = False) -> list[_Function | str]:
     """The round in order, as functions to call and the statements between them."""
-    current, length = _Function([]), 0
+    outline: list[_Function | str] = []
     for group in groups:
         kernel, rows = group.kernels[0], group.rows
-        plain = rows is not None and len(group.kernels) == 1 and not group.parallel
-        if current.statements and (not plain or length > _FUNCTION_CHARACTERS):
-            yield current
-            current, length = _Function([]), 0
-        if plain:
-            current.statements.append(_rows(kernel, "0", str(rows)))
-            length += len(kernel.code)
-        elif rows is not None:
+        if kernel.stages:
+            inside = _outline(group.inside, in_branch or not kernel.closing)
+            outline += [f"{kernel.code} {{", *inside, f"{kernel.closing}}}"]
+            continue
+        if rows is None:
+            outline.append(kernel.code)
+            continue
+        work = sum(each.work for each in group.kernels)
+        seldom = in_branch and work < _LIGHT_WORK * len(group.kernels)
+        if len(group.kernels) > 1 or group.parallel:
             tile = group.tile
             last = f"first + {tile}" if rows % tile == 0 else f"smaller(first + {tile}, {rows}LL)"
-            yield _Function([_rows(each, "first", last) for each in group.kernels], group)
-        elif kernel.stages:
-            yield from (f"{kernel.code} {{", *_outline(group.inside), f"{kernel.closing}}}")
-        else:
-            yield kernel.code
-    if current.statements:
-        yield current
+            statements = [_rows(each, "first", last) for each in group.kernels]
+            outline.append(_Function(seldom, group, statements, work))
+            continue
+        current = outline[-1] if outline else None
+        if not (
+            isinstance(current, _Function)
+            and (current.seldom, current.tiled) == (seldom, None)
+            and sum(map(len, current.statements)) < _FUNCTION_CHARACTERS
+        ):
+            outline.append(current := _Function(seldom))
+        current.statements.append(_rows(kernel, "0", str(rows)))
+        current.work += work
+    return outline
 
 
 def _bytes(buffer: Buffer, rows: int) -> int:
     return rows * buffer.width * buffer.dtype.itemsize
 
 
-class Source:
-    """The function `one_round`, and what its table must hold after the first `slots` pointers.
+def _padded(size: int) -> int:
+    """Whole pairs of cache lines. An odd number keeps large buffers out of each other's sets."""
+    return (-(-size // 128) | 1) * 128
 
-    Those are the arena, the threads' workspaces, and then the `constants`.
+
+@dataclass
+class _Unit:
+    """The makings of one library."""
+
+    macros: dict[Buffer, str] = field(default_factory=dict)
+    functions: list[str] = field(default_factory=list)
+    work: int = 0
+
+    def text(self, signature: str, slots: int, body: list[str]) -> str:
+        start = f"{signature} {{\nchar* const arena = (char*)table[{slots}];\nint failed = 0;"
+        lines = [*self.macros.values(), *self.functions, start, *body, "return failed;\n}\n"]
+        return "\n".join(lines)
+
+
+class Source:
+    """A round in C++, and what its table must hold after the first `slots` pointers.
+
+    Those are the arena, the threads' workspaces, the function `seldom`, and then the `constants`.
 
     Attributes:
+        text: the function `one_round`.
+        seldom: the function `seldom`, with the light work of the branches; empty if there is none.
+        seldom_work: roughly how many numbers that touches.
         offsets: where in the arena each buffer is that outlives a function.
         arena: its size in bytes.
         workspace: the bytes that each thread needs for its tile.
     """
 
     def __init__(self, builder: Builder, slots: int) -> None:
-        self.constants: list[Buffer] = []
+        self.constants: dict[Buffer, int] = {}
         self.offsets: dict[Buffer, int] = {}
         self.arena = self.workspace = 0
         self._slots = slots
         self._buffers = {buffer.name: buffer for buffer in builder.buffers}
-        outline = list(_outline(_fuse(builder.kernels)))
+        outline = _outline(_fuse(builder.kernels))
         named = {part: self._named(part) for part in outline if isinstance(part, _Function)}
         self._users = collections.Counter(buffer for found in named.values() for buffer in found)
         for buffer in builder.buffers:
             if buffer.shared:
                 self._pointer(buffer)
-        self._macros: dict[Buffer, str] = {}
-        self._functions: list[str] = []
-        body = [
-            _FLAG.sub(lambda flag: self._pointer(self._buffers[flag[1]]), part)
-            if isinstance(part, str)
-            else self._call(part, named[part])
-            for part in outline
-        ]
-        self.text = "\n".join(
-            [
-                *self._macros.values(),
-                *self._functions,
-                "static int one_round(void** table, int threads, int (*call_back)(int)) {",
-                f"char* const arena = (char*)table[{slots}];\nint failed = 0;",
-                *body,
-                "return failed;\n}\n",
-            ]
-        )
+        main, seldom, body = _Unit(), _Unit(), []
+        cases: list[str] = []
+        for part in outline:
+            if isinstance(part, str):
+                body.append(_FLAG.sub(lambda flag: self._pointer(self._buffers[flag[1]]), part))
+            elif part.seldom:
+                function = f"((int (*)(void**, int, int))table[{slots + 2}])"
+                body.append(f"failed |= {function}(table, threads, {len(cases)});")
+                call = self._call(seldom, part, named[part])
+                cases.append(f"if (number == {len(cases)}) {{\n{call}\n}}")
+            else:
+                body.append(self._call(main, part, named[part]))
+        signature = "static int one_round(void** table, int threads, int (*call_back)(int))"
+        self.text = main.text(signature, slots, body)
+        signature = 'extern "C" int seldom(void** table, int threads, int number)'
+        self.seldom = seldom.text(signature, slots, cases) if cases else ""
+        self.seldom_work = seldom.work
 
     def _named(self, function: _Function) -> list[Buffer]:
         names = dict.fromkeys(_NAME.findall("\n".join(function.statements)))
@@ -159,15 +193,14 @@ class Source:
         if buffer.slot is not None:
             return f"({kind}*)table[{buffer.slot}]"
         if buffer.fetch is not None:
-            if buffer not in self.constants:
-                self.constants.append(buffer)
-            return f"({kind}*)table[{self._slots + 2 + self.constants.index(buffer)}]"
+            place = self.constants.setdefault(buffer, len(self.constants))
+            return f"({kind}*)table[{self._slots + 3 + place}]"
         if buffer not in self.offsets:
             self.offsets[buffer] = self.arena
             self.arena += _padded(_bytes(buffer, buffer.rows))
         return f"({kind}*)(arena + {self.offsets[buffer]})"
 
-    def _call(self, function: _Function, buffers: list[Buffer]) -> str:
+    def _call(self, unit: _Unit, function: _Function, buffers: list[Buffer]) -> str:
         """Define `function`, and return the statement that runs it."""
         group, room, own = function.tiled, _STACK, 0
         arguments = {"int64 first": "first"} if group else {}
@@ -179,7 +212,7 @@ class Source:
             rows = group.tile if group and brief else buffer.rows
             row, size = "((row) - first)" if brief else "(row)", _bytes(buffer, rows)
             entry = f"{buffer.name}_[{row} * {buffer.width} + (offset)]"
-            self._macros[buffer] = f"#define {buffer.name}(row, offset) {entry}"
+            unit.macros[buffer] = f"#define {buffer.name}(row, offset) {entry}"
             parameter = f"{kind}* __restrict {buffer.name}_"
             if (brief or (local and not group)) and size <= min(_SMALL, room):
                 head.append(f"alignas(64) {kind} {buffer.name}_[{rows * buffer.width}];")
@@ -189,10 +222,11 @@ class Source:
                 own += _padded(size)
             else:
                 arguments[parameter] = self._pointer(buffer)
-        name = f"part{len(self._functions)}"
+        name = f"part{len(unit.functions)}"
         lines = [*head, "int failed = 0;", *function.statements, "return failed;\n}"]
-        self._functions.append("\n".join([f"APART int {name}({', '.join(arguments)}) {{", *lines]))
+        unit.functions.append("\n".join([f"APART int {name}({', '.join(arguments)}) {{", *lines]))
         call = f"failed |= {name}({', '.join(arguments.values())});"
+        unit.work += function.work
         if group is None:
             return call
         self.workspace = max(self.workspace, own)
@@ -202,8 +236,3 @@ class Source:
         pragma = "#pragma omp parallel for num_threads(threads) reduction(|:failed)\n"
         header = f"for (int64 first = 0; first < {group.rows}; first += {group.tile})"
         return f"{pragma * group.parallel}{header} {{\n{call}\n}}"
-
-
-def _padded(size: int) -> int:
-    """Whole pairs of cache lines. An odd number keeps large buffers out of each other's sets."""
-    return (-(-size // 128) | 1) * 128

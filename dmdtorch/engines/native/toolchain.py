@@ -23,7 +23,6 @@ from dmdtorch.errors import InputError
 _DEFAULT_SECONDS = "120"
 _COMMON = (
     "-std=c++17",
-    "-O3",
     "-shared",
     "-fPIC",
     "-fno-math-errno",
@@ -95,8 +94,8 @@ def _processor() -> str:
 
 
 @functools.cache
-def _headers() -> str:
-    names = ("prelude.h", "vectors.h", "searches.h")
+def _headers(driver: bool) -> str:
+    names = ["prelude.h", "vectors.h", "searches.h"] + ["driver.h"] * driver
     return "".join(Path(__file__).with_name(name).read_text("utf-8") for name in names)
 
 
@@ -146,9 +145,9 @@ def _compiled(command: list[str], source: str, folder: Path) -> tuple[Path, ctyp
     raise CompileError(f"{command[0]} failed: {complaint}")
 
 
-def build(source: str) -> ctypes.CDLL:
-    """The loaded library for `source`."""
-    command, source = compiler(), _headers() + source
+def build(source: str, level: int = 3) -> ctypes.CDLL:
+    """The loaded library for `source`, optimised at this level."""
+    command, source = [*compiler(), f"-O{level}"], _headers("one_round" in source) + source
     identity = repr((source, command, _COMMON, _CHOICES, platform.machine(), _processor()))
     name = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
     with contextlib.suppress(OSError, RuntimeError):

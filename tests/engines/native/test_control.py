@@ -28,8 +28,8 @@ def test_nested_branches_and_a_loop(shape):
             return inner.sort(1).values, *repeat_until(root, (2 + shared,), 50), a * a
 
         first, second, _ = when(k % 2 == 0, rare, (shared, b, a))
-        (capped,) = repeat_until(lambda n: (n > 99, (n + 1,)), (k,), 3)
-        return first + a * a / 9, second - shared + capped / 10
+        capped, _, by = repeat_until(lambda n, m, c: (n > 99, (m + c, n, c)), (k, -k, 2 * k), 3)
+        return first + a * a / 9, second - shared + (capped + by) / 10
 
     start, ticks = list(torch.rand(2, *shape, dtype=torch.float64)), torch.arange(9)
     loop = Loop(step, start, [ticks[1]])

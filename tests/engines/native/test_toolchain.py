@@ -33,7 +33,7 @@ def test_without_openmp_the_processor_is_still_used(compiler):
 
 
 def test_a_library_that_does_not_load_is_built_again_with_plainer_flags(compiler):
-    log = compiler('case "$*" in *-lmvec*) echo junk > "$3"; exit 0;; esac')
+    log = compiler('case "$*" in *-lmvec*) echo junk > "$4"; exit 0;; esac')
     assert toolchain.build(SOURCE).run
     assert ["-lmvec" in line for line in log.read_text().splitlines()] == [True, False]
 
