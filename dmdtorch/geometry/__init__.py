@@ -1,11 +1,10 @@
 """Convex sets, each with the mirror map that its agents step in, and penalties on them."""
 
 from dmdtorch.geometry.ball import Ball
-from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.base import Geometry, Penalised
 from dmdtorch.geometry.box import Box, Orthant, Reals
 from dmdtorch.geometry.capped_simplex import CappedSimplex
 from dmdtorch.geometry.module_weights import ModuleWeights
-from dmdtorch.geometry.penalised import Penalised
 from dmdtorch.geometry.penalties import L1, Penalty
 from dmdtorch.geometry.polytope import Polytope
 from dmdtorch.geometry.product import Product

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
-from dmdtorch.geometry.base import Geometry
-from dmdtorch.geometry.penalised import Penalised
+from dmdtorch.geometry.base import Geometry, Penalised
 from dmdtorch.geometry.penalties import Penalty
 
 

@@ -102,7 +102,7 @@ def ellipsoid(system: System, inside: Array, pinned: Mask) -> Ellipsoid:
     That centre maximises the sum of the logarithms of the distances to the bounds. It is unique,
     so it does not depend on the path by which `inside` was found.
     """
-    from scipy.linalg import solve_triangular
+    from scipy.linalg import qr, solve_triangular
 
     basis = directions(system, pinned)
     if not basis.size:
@@ -114,9 +114,9 @@ def ellipsoid(system: System, inside: Array, pinned: Mask) -> Ellipsoid:
     centre, before = inside, np.inf
     for _ in range(_MOST_NEWTON_STEPS):
         shares = rates / room[:, None]
-        triangle = np.linalg.qr(np.column_stack([shares, np.ones_like(room)]), mode="r")
-        triangle, aim = triangle[: basis.shape[1], :-1], triangle[: basis.shape[1], -1]
-        decrement = np.linalg.norm(aim)
+        (factor,) = qr(np.column_stack([shares, np.ones_like(room)]), mode="r")
+        triangle, aim = factor[: basis.shape[1], :-1], factor[: basis.shape[1], -1]
+        decrement = float(np.linalg.norm(aim))
         if decrement < 1e-14 or before <= decrement < 0.1:
             break
         move, before = solve_triangular(triangle, aim), decrement

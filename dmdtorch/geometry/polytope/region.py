@@ -4,7 +4,7 @@ import numpy as np
 
 from dmdtorch.geometry.polytope import active_set
 from dmdtorch.geometry.polytope.system import System
-from dmdtorch.geometry.polytope.tableau import Array, Tableau
+from dmdtorch.geometry.polytope.tableau import Array, Indices, Tableau
 
 # A step this many times the set's width ends where the linear program does.
 _ENDLESS = 1e24
@@ -68,7 +68,7 @@ class Region:
         ends = np.where(slopes > 0, boxed.low, boxed.high)[used]
         return float(slopes[used] @ (system.variables(point)[used] - ends))
 
-    def split(self, chosen: Array) -> "Region":
+    def split(self, chosen: Indices) -> "Region":
         """The region with the chosen coordinates made positive, and their negative parts added."""
         system, n = self.system, self.system.size
         low, high = system.low.copy(), system.high.copy()
