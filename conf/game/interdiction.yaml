@@ -10,7 +10,7 @@ game:
   paths: 30
   arcs: 60
   seed: ${seed}
-  # Or an edge table, TNTP, GraphML or GML file:
+  # Or an edge table, adjacency matrix, TNTP, GraphML or GML file:
   file: null
   source: null
   target: null
@@ -19,3 +19,6 @@ game:
   encoding: null
   decimal: null
   sheet: null
+  table: null # which of several tables, from 1, or an array's name
+  header: null # whether the first row is names
+  labels: null # false for an adjacency matrix, 2 for a list of links

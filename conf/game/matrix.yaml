@@ -6,3 +6,6 @@ agents: null # 4, unless the file has a matrix for each agent
 encoding: null
 decimal: null
 sheet: null
+table: null # which of several tables, from 1, or an array's name
+header: null # whether the first row is names
+labels: null # whether the first column is names; 2 for a row for each pair of strategies

@@ -12,3 +12,7 @@ columns: null # the assets to keep, as in [AAPL,XOM]
 encoding: null
 decimal: null
 sheet: null
+table: null # which of several tables, from 1, or an array's name
+header: null # whether the first row is names
+labels: null # whether the first column names the periods
+missing: null # drop takes the complete rows; keep takes codes such as -999 as numbers

@@ -7,11 +7,15 @@ holdout: 0.25 # the share of each group kept for the report
 batch_size: auto # rows an agent draws each round; null for all. auto: logistic all, mlp 32
 agents: null # 4
 seed: ${seed}
-# Generated examples, or a table with a header:
+# Generated examples, or a table, with columns by name or by position from 1:
 file: null
 label: null # the column of classes; by default "label"
-group: null # the column of groups; by default "group"
+group: null # the column of groups, or several, as in [sex,town]; by default "group"
 features: null # the columns to learn from; by default all others
 encoding: null
 decimal: null
 sheet: null
+table: null # which of several tables, from 1, or an array's name
+header: null # whether the first row is names
+labels: null # whether the first column names the rows
+missing: null # drop takes the complete rows; keep takes codes such as -999 as numbers

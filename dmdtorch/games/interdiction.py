@@ -96,7 +96,7 @@ class Interdiction(Game):
             y_names=roads.arc_names(),
             batched=True,
             linear_in_data=True,
-            convex=True,
+            convex="construction",
         )
 
     def _risks(self, y: Tensor) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Finite games in mixed strategies."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from dmdtorch import arguments
-from dmdtorch.errors import InputError
+from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.geometry import Simplex
 from dmdtorch.problem.bilinear import Bilinear
 from dmdtorch.problem.game import Game
@@ -34,6 +35,34 @@ class _SharedPayoff(Bilinear):
 
     def x_times(self, x: Tensor, *data: Any) -> Tensor:
         return x @ self.payoffs
+
+
+def _are_rivals(first: Tensor, second: Tensor) -> bool:
+    """Whether these add up to a constant, as two players' payoffs do, with either's rows first."""
+    slack = 1e-6 * (first.max() - first.min())
+    sums = [first + other for other in (second, second.T) if other.shape == first.shape]
+    # A symmetric game such as rock-paper-scissors is its own rival.
+    if not slack or (first.shape == second.shape and (first - second).abs().max() <= slack):
+        return False
+    return any(total.max() - total.min() <= slack for total in sums)
+
+
+def _warn_of_both_players(stack: Tensor) -> None:
+    """The mean of A and −A is 0, and uniform play would be certified as its equilibrium."""
+    if len(stack) == 2 and _are_rivals(*stack):
+        alone = "payoffs[0]"
+    # Rows that sum to a constant are usual in small games, but only with columns that do too.
+    elif stack.shape[2] == 2 and _are_rivals(*stack.unbind(2)) and stack.sum(1).diff().any():
+        alone = "payoffs[..., 0]"
+    else:
+        return
+    warnings.warn(
+        f"the payoffs of shape {tuple(stack.shape)} look like both players' matrices, as they add "
+        f"up to a constant, but are taken as {len(stack)} agents' private matrices and averaged. "
+        f"Give the row player's matrix alone, {alone}.",
+        DmdWarning,
+        stacklevel=3,
+    )
 
 
 def matrix(
@@ -72,12 +101,21 @@ def matrix(
     second = None
     if payoffs2 is not None:
         second = arguments.finite_tensor("team 2's payoff matrices", payoffs2)
+        means = [a.mean(0) if a.ndim == 3 else a for a in (first, second)]
+        if second.ndim in (2, 3) and second.numel() and _are_rivals(*means):
+            raise InputError(
+                "the two payoff matrices add up to a constant, so they look like both players'. "
+                "Give the row player's matrix alone: `payoffs2` (team2 in a file) is team 2's own "
+                "split of that same matrix, in the same sign."
+            )
         if second.ndim != 3 or first.ndim != 3 or second.shape[1:] != first.shape[1:]:
             raise InputError(
                 f"the teams' payoffs have shapes {tuple(first.shape)} and {tuple(second.shape)}; "
                 "both must be [agents, rows, columns] with the same rows and columns."
             )
     shared = first.ndim == 2
+    if not shared and not first[0].equal(first[-1]):
+        _warn_of_both_players(first)
     return Game(
         _SharedPayoff(first) if shared else _PrivatePayoff(),
         x=Simplex(first.shape[-2]),
@@ -92,5 +130,5 @@ def matrix(
         y_names=column_names,
         batched=True,
         linear_in_data=True,
-        convex=True,
+        convex="construction",
     )

@@ -101,5 +101,5 @@ def portfolio(
         x_names=names,
         y_names=[*(f"mean of {name}" for name in names), "covariance"],
         linear_in_data=True,
-        convex=True,
+        convex="construction",
     )

@@ -91,7 +91,8 @@ class RobustLearning(Game):
         radius = math.sqrt(2 * math.log(len(training.class_names)) / ridge)
         start = float(ClassifierWeights(classifier, radius).center.norm())
         self._weights = ClassifierWeights(classifier, start + radius)
-        table = replace(training, features=(training.features - classifier.mean) / classifier.scale)
+        standardised = (training.features - classifier.mean).div_(classifier.scale)
+        table = replace(training, features=standardised)
         _check_logits(self._weights, table)
         names = None
         if convex:
@@ -106,7 +107,7 @@ class RobustLearning(Game):
             batch_size=batch_size,
             x_names=names,
             y_names=table.group_names,
-            convex=convex,
+            convex="construction" if convex else convex,
         )
 
     def report(self, x: Tensor, y: Tensor) -> dict[str, float]:

@@ -24,18 +24,18 @@ class Examples:
     group_names: tuple[str, ...]
 
     def take(self, rows: Tensor) -> "Examples":
-        return replace(
-            self, features=self.features[rows], labels=self.labels[rows], groups=self.groups[rows]
-        )
+        features = self.features.index_select(0, rows)
+        return replace(self, features=features, labels=self.labels[rows], groups=self.groups[rows])
 
 
 def _categories(
     what: str, given: Any, names: Sequence[str] | None, rows: int
 ) -> tuple[Tensor, tuple[str, ...]]:
+    arguments.unmasked(what, given)
     values = given.detach().cpu().numpy() if isinstance(given, Tensor) else np.asarray(given)
     if values.shape != (rows,):
         raise InputError(f"{what} has shape {values.shape}; give one for each of {rows} rows.")
-    for row, value in enumerate(values.tolist()):
+    for row, value in enumerate(values.tolist() if values.dtype.kind not in "iub" else ()):
         if value is None or value != value:
             raise InputError(f"{what} has no value in row {row}.")
     values = values.astype(str) if values.dtype == object else values
@@ -117,7 +117,7 @@ def shards(table: Examples, agents: int) -> dict[str, Tensor]:
     index = (ends - sizes)[:, None] + torch.arange(int(sizes.max())) % sizes[:, None]
     copies = index.flatten().bincount() * table.groups.bincount()[table.groups]
     return {
-        "features": table.features[index],
+        "features": table.features.index_select(0, index.flatten()).unflatten(0, index.shape),
         "label": table.labels[index],
         "group": table.groups[index],
         "weight": index.numel() / copies[index].double(),

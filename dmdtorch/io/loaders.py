@@ -1,9 +1,12 @@
-"""From a file to a `Game` or a `Network`. `reading` stands for the readers' options."""
+"""From a file to a `Game` or a `Network`. `reading` stands for the readers' options.
+
+The readers stand on libraries that are slow to import, so each loader imports them for a file only.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,10 +15,15 @@ from dmdtorch.errors import InputError
 from dmdtorch.games.interdiction import Interdiction
 from dmdtorch.games.roads import Roads
 from dmdtorch.graphs import Network
-from dmdtorch.io import readers, user_code
+from dmdtorch.io import user_code
 from dmdtorch.problem.game import Game, team_sizes
 
+if TYPE_CHECKING:
+    import networkx
+    import pandas
+
 FilePath = str | os.PathLike[str]
+Tabular: TypeAlias = "FilePath | pandas.DataFrame"
 Agents = int | Sequence[int] | None
 
 DEFAULT_AGENTS = 4
@@ -23,20 +31,21 @@ DEFAULT_AGENTS = 4
 
 
 def load_matrix(
-    file: FilePath | None, *, agents: Agents = None, maximize: bool = True, **reading: Any
+    file: "Tabular | None", *, agents: Agents = None, maximize: bool = True, **reading: Any
 ) -> Game:
-    """The matrix game in a payoff file; with no file, a lopsided rock-paper-scissors."""
+    """The matrix game in a file or a DataFrame; with none, a lopsided rock-paper-scissors."""
     if file is None:
-        hands = ("Rock", "Paper", "Scissors")
-        found = readers.Payoffs(
-            np.array([[0.0, -1, 2], [1, 0, -1], [-2, 1, 0]]), None, hands, hands
+        hands, payoffs = ("Rock", "Paper", "Scissors"), [[0, -1, 2], [1, 0, -1], [-2, 1, 0]]
+        return games.matrix(
+            payoffs, agents=agents, maximize=maximize, row_names=hands, column_names=hands
         )
-    else:
-        found = readers.read_payoffs(file, **reading)
+    from dmdtorch.io import readers
+
+    found = readers.read_payoffs(file, **reading)
     first, second = found.team1, found.team2
     if second is not None and first.ndim == 2:
         first = np.repeat(first[None], len(second), 0)
-    return games.matrix(
+    game = games.matrix(
         first,
         second,
         agents=agents,
@@ -44,10 +53,12 @@ def load_matrix(
         row_names=found.row_names,
         column_names=found.column_names,
     )
+    game.readings = found.readings
+    return game
 
 
 def load_interdiction(
-    file: FilePath | None,
+    file: "Tabular | networkx.Graph | None",
     source: str | int | None = None,
     target: str | int | None = None,
     detection: float | str | None = None,
@@ -58,7 +69,7 @@ def load_interdiction(
     seed: int = 0,
     **reading: Any,
 ) -> Game:
-    """Interdiction on the network in a file; with no file, on a random one."""
+    """Interdiction on the network in a file, a DataFrame or a graph; with none, on a random one."""
     if file is None:
         if (source, target, detection) != (None, None, None):
             raise InputError(
@@ -66,18 +77,29 @@ def load_interdiction(
             )
         return games.interdiction(paths, arcs, agents=10 if agents is None else agents, seed=seed)
     if source is None or target is None:
-        raise InputError(f"{file}: name the evaders' two nodes with `source` and `target`.")
+        raise InputError("name the evaders' two nodes in the network with `source` and `target`.")
+    from dmdtorch.io import readers
+
     found = readers.read_arcs(file, detection=detection, **reading)
     ends = found.node(source), found.node(target)
-    roads = Roads(found.nodes, found.tails, found.heads, *ends, found.through, found.positions)
+    try:
+        roads = Roads(found.nodes, found.tails, found.heads, *ends, found.through, found.positions)
+    except InputError as error:
+        # A missing path most often means that the links were read in another way than meant.
+        raise InputError(" ".join([str(error), *found.readings])) from None
     table = found.detection
     if len(table) > 1:
         if agents is not None and team_sizes(agents) != (len(table), len(table)):
-            raise InputError(f"{file} has detection columns for {len(table)} agents, not {agents}.")
-        return Interdiction(roads, table)
-    n1, n2 = team_sizes(DEFAULT_AGENTS if agents is None else agents)
-    arguments.fits_in_memory(f"detection tables for {n1:,} agents", 24 * (n1 + n2) * table.size)
-    return Interdiction(roads, table.repeat(n1, 0), None if n1 == n2 else table.repeat(n2, 0))
+            raise InputError(
+                f"the file has detection columns for {len(table)} agents, not {agents}."
+            )
+        game = Interdiction(roads, table)
+    else:
+        n1, n2 = team_sizes(DEFAULT_AGENTS if agents is None else agents)
+        arguments.fits_in_memory(f"detection tables for {n1:,} agents", 24 * (n1 + n2) * table.size)
+        game = Interdiction(roads, table.repeat(n1, 0), None if n1 == n2 else table.repeat(n2, 0))
+    game.readings = found.readings
+    return game
 
 
 def load_custom(
@@ -98,10 +120,23 @@ def load_custom(
     return game
 
 
-def load_network(file: FilePath | None, *, weights: str = "auto", **reading: Any) -> Network:
-    """Both teams on the graph in a file, or the four weight arrays in an .npz."""
+def load_network(
+    file: "Tabular | networkx.Graph | None", *, weights: str = "auto", **reading: Any
+) -> Network:
+    """Both teams on the graph in a file or a DataFrame, or the four weight arrays in an .npz."""
     if file is None:
         raise InputError("network=file needs network.file=PATH.")
-    if Path(str(file)).suffix.lower() == ".npz":
-        return Network(**readers.read_weights(file))  # type: ignore[arg-type]
-    return Network(readers.read_topology(file, **reading), weights=weights)
+    from dmdtorch.io import readers
+
+    if isinstance(file, str | os.PathLike) and Path(file).suffix.lower() == ".npz":
+        arrays = readers.read_weights(file)
+        network = Network(**arrays)  # type: ignore[arg-type]
+        sizes = "teams of {} and {} agents".format(*network.agents)
+        network.readings = (
+            f"{Path(file).name}: weights for {sizes}, period {len(arrays['team1'])}.",
+        )
+        return network
+    graph = readers.read_topology(file, **reading)
+    network = Network(graph, weights=weights)
+    network.readings = graph.graph["readings"]
+    return network

@@ -12,14 +12,13 @@ from dmdtorch.errors import InputError
 from dmdtorch.games.classifier import Classifier
 from dmdtorch.games.portfolio import generated_returns
 from dmdtorch.games.shards import generated_examples
-from dmdtorch.io import readers
-from dmdtorch.io.loaders import DEFAULT_AGENTS, Agents, FilePath
+from dmdtorch.io.loaders import DEFAULT_AGENTS, Agents, FilePath, Tabular
 from dmdtorch.problem.game import Game
 
-_READING = ("encoding", "decimal", "sheet")
+_READING = ("encoding", "decimal", "sheet", "table", "header", "labels", "missing")
 
 
-def _file_options(file: FilePath | None, settings: dict[str, Any], **own: Any) -> dict[str, Any]:
+def file_options(file: object, settings: dict[str, Any], **own: Any) -> dict[str, Any]:
     """The reader's options that are set, moved out of `settings`. They need a file."""
     options = own | {name: settings.pop(name, None) for name in _READING}
     given = {name: value for name, value in options.items() if value is not None}
@@ -29,56 +28,65 @@ def _file_options(file: FilePath | None, settings: dict[str, Any], **own: Any) -
 
 
 def load_portfolio(
-    file: FilePath | None,
+    file: "Tabular | None",
     *,
     kind: str | None = None,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[str | int] | None = None,
     agents: Agents = None,
     seed: int = 0,
     **settings: Any,
 ) -> Game:
     """The robust portfolio on a file of returns or prices; with no file, on generated returns.
 
-    `settings` are those of `games.portfolio`, and `encoding`, `decimal` and `sheet`.
+    `settings` are those of `games.portfolio`, and the readers' options in docs/files.md.
 
     >>> load_portfolio(None).x_names[:2]
     ('asset 1', 'asset 2')
     """
-    options = _file_options(file, settings, kind=kind, columns=columns)
-    if file is None:
-        found = readers.Returns(generated_returns(seed).numpy())
-    else:
-        found = readers.read_returns(file, **options)
+    options = file_options(file, settings, kind=kind, columns=columns)
     sizes = DEFAULT_AGENTS if agents is None else agents
+    if file is None:
+        return games.portfolio(generated_returns(seed), agents=sizes, **settings)
+    from dmdtorch.io import readers
+
+    found = readers.read_returns(file, **options)
     settings.setdefault("names", found.names)
-    return games.portfolio(found.values, agents=sizes, **settings)
+    game = games.portfolio(found.values, agents=sizes, **settings)
+    game.readings = found.readings
+    return game
 
 
 def load_robust_learning(
-    file: FilePath | None,
+    file: "Tabular | None",
     *,
-    label: str | None = None,
-    group: str | None = None,
-    features: Sequence[str] | None = None,
+    label: str | int | None = None,
+    group: str | int | Sequence[str | int] | None = None,
+    features: Sequence[str | int] | None = None,
     agents: Agents = None,
     seed: int = 0,
     **settings: Any,
 ) -> Game:
     """Robust learning on a file of examples; with no file, on generated ones.
 
-    `label` and `group` name columns, by default "label" and "group". `settings` are those of
-    `games.robust_learning`, and `encoding`, `decimal` and `sheet`.
+    `label` and `group` are columns, by name or by position from 1; by default "label" and "group".
+    Several group columns give a group for each combination that occurs. `settings` are those of
+    `games.robust_learning`, and the readers' options in docs/files.md.
 
     >>> load_robust_learning(None).y_names[2]
     'below with false cue'
     """
-    options = _file_options(file, settings, label=label, group=group, features=features)
+    options = file_options(file, settings, label=label, group=group, features=features)
     if file is None:
         table = vars(generated_examples(seed))
     else:
+        from dmdtorch.io import readers
+
         table = vars(readers.read_dataset(file, **{"label": "label", "group": "group"} | options))
+    readings = table.pop("readings", ())
     sizes = DEFAULT_AGENTS if agents is None else agents
-    return games.robust_learning(agents=sizes, seed=seed, **table | settings)
+    game = games.robust_learning(agents=sizes, seed=seed, **table | settings)
+    game.readings = readings
+    return game
 
 
 def load_classifier(path: FilePath) -> Classifier:

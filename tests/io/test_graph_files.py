@@ -75,7 +75,7 @@ def test_detection_columns(write, names, detection, expected):
         (GRAPHML[:-12], 1, "not valid XML"),
         ('<?xml version="1.0"?><!DOCTYPE g [<!ENTITY e "x">]>' + GRAPHML, 1, "XML entities"),
         (TNTP.replace("LINKS> 2", "LINKS> 3"), 1, "is 3, but 2 are listed"),
-        (TNTP.replace("\t1\t3", "\t1\t4"), 1, "line 7, column 2: '4' is not a node"),
+        (TNTP.replace("\t1\t3", "\t1\t4"), 1, "line 7: '4' is not a node"),
         (TNTP.replace("NODES> 3", "NODES> 9999999999"), 1, "too large"),
     ],
 )
@@ -146,7 +146,9 @@ def test_nodes_named_like_a_header_are_nodes(write):
     [
         ("a b\nb c\nx y", None, "not connected: 'x', 'y' are cut off"),
         ("a b\nb a\nb c", True, "not strongly connected: 'c' is cut off"),
-        ("0,1,1\n1,0,1\n1,1,0", None, "a matrix is not read"),
+        ("0,2,3\n2,0,4\n3,4,0", None, "adjacency matrix or a list of links.*`labels`"),
+        ("0,-1,1\n-1,0,1\n1,1,0", False, "adjacency matrix"),
+        ("1,2,7,9\n2,3,8,5\n3,4,6,2\n4,1,3,3\n1,3,2,2\n2,4,5,5", None, "which columns"),
         ("a\nb c\nc a", None, "line 1: names the node 'a'"),
         ("source,target", None, "no rows of data"),
     ],

@@ -6,7 +6,7 @@ import pytest
 from dmdtorch.errors import InputError
 from dmdtorch.io import readers
 from dmdtorch.io.readers import limits, read_table
-from dmdtorch.io.readers.numerals import parse_number
+from dmdtorch.io.readers.cells import parse_number
 
 CLEAN = "name,cost,gain\nZürich,1.5,-2\nBern,1250.25,4\n"
 SPELLINGS = {
@@ -147,7 +147,8 @@ def test_formulas_need_a_saved_result(workbook):
     path = workbook(Data=[[1], ["=A1+1"]])
     with pytest.raises(InputError, match="line 2, column 1: the formula has no saved result"):
         read_table(path)
-    rewrite(path, b"</f>", b"</f><v>2</v>")
+    rewrite(path, b"<v></v>", b"<v />")
+    rewrite(path, b"<v />", b"<v>2</v>")
     assert read_table(path).numbers().tolist() == [[1], [2]]
 
 

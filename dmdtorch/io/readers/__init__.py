@@ -1,28 +1,13 @@
-"""Readers of users' files: payoffs, networks, weights, returns and data sets.
-
-Every reader returns plain NumPy or NetworkX data and raises `InputError` for a file it cannot
-use. None unpickles. Formats, options and limits are listed in docs/files.md.
+"""Readers of users' files (docs/files.md). Each takes the options of `Source`, and returns plain
+NumPy or NetworkX data with `readings` that say what was read. None unpickles.
 """
 
-from dmdtorch.io.readers.arcs import ArcNetwork, read_arcs
 from dmdtorch.io.readers.dataset import Dataset, read_dataset
+from dmdtorch.io.readers.formats import read_table
+from dmdtorch.io.readers.networks import ArcNetwork, read_arcs, read_topology, read_weights
 from dmdtorch.io.readers.payoffs import Payoffs, read_payoffs
 from dmdtorch.io.readers.returns import Returns, read_returns
-from dmdtorch.io.readers.table import Table, read_table
-from dmdtorch.io.readers.topology import read_topology
-from dmdtorch.io.readers.weights import read_weights
+from dmdtorch.io.readers.table import Table
 
-__all__ = [
-    "ArcNetwork",
-    "Dataset",
-    "Payoffs",
-    "Returns",
-    "Table",
-    "read_arcs",
-    "read_dataset",
-    "read_payoffs",
-    "read_returns",
-    "read_table",
-    "read_topology",
-    "read_weights",
-]
+__all__ = ["ArcNetwork", "Dataset", "Payoffs", "Returns", "Table", "read_arcs", "read_dataset"]
+__all__ += ["read_payoffs", "read_returns", "read_table", "read_topology", "read_weights"]

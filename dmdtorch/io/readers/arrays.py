@@ -1,65 +1,85 @@
-"""Read .npy and .npz files of real numbers, checking each header before allocating anything."""
+"""Read arrays of real numbers from NumPy, MATLAB and Matrix Market files, shapes first."""
 
+import io
 import math
-from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
-from dmdtorch.errors import InputError
 from dmdtorch.io.readers import limits
-from dmdtorch.io.readers.archive import open_archive, reading
+from dmdtorch.io.readers.names import listing, quoted
+from dmdtorch.io.readers.source import Source, read_text
+
+ARRAY_FORMATS = ("npy", "npz", "mat", "mtx")
 
 
-def read_npy(file: Path) -> NDArray[np.float64]:
-    """The file's one array."""
-    size = file.stat().st_size
-    limits.check_size(str(file), size, limits.ARRAY_BYTES, "bytes")
-    with reading(file, ".npy"), file.open("rb") as stream:
-        return _read_array(str(file), stream, size, 0)
+def read_arrays(source: Source) -> dict[str, Any]:
+    """The file's arrays by name, dense or sparse as they were saved."""
+    source.limit(source.size, limits.ARRAY_BYTES, "bytes")
+    if source.format == "npz":
+        arrays: dict[str, Any] = {}
+        with source.archive(".npz", limits.ARRAY_BYTES) as archive:
+            for member in archive.infolist():
+                with archive.open(member) as stream:
+                    array = _read_npy(source, stream, member.file_size, arrays)
+                arrays[member.filename.removesuffix(".npy")] = array
+        return arrays
+    with source.parsing(f".{source.format}"), source.open() as stream:
+        if source.format == "npy":
+            return {"": _read_npy(source, stream, source.size, {})}
+        import scipy.io
+
+        if source.format == "mtx":
+            # Some collections write the banner with a single percent sign.
+            data = f"%%{read_text(source).lstrip().lstrip('%')}\n".encode()
+            *shape, entries = scipy.io.mminfo(io.BytesIO(data))[:3]
+            source.limit(entries, unit="entries")
+            source.limit(max(shape), limits.NODES, "rows or columns")
+            return {"": scipy.io.mmread(io.BytesIO(data))}
+        others = ("char", "cell", "struct", "object", "function", "opaque")
+        found = [entry for entry in scipy.io.whosmat(stream) if entry[2] not in others]
+        entries = sum(math.prod(shape) for _, shape, kind in found if kind != "sparse")
+        source.limit(entries, limits.ARRAY_ENTRIES, "entries")
+        variables = scipy.io.loadmat(stream, variable_names=[name for name, *_ in found])
+        return {name: variables[name] for name, *_ in found}
 
 
-def read_npz(file: Path) -> dict[str, NDArray[np.float64]]:
-    """The file's arrays by name."""
-    arrays: dict[str, NDArray[np.float64]] = {}
-    with reading(file, ".npz"), open_archive(file, limits.ARRAY_BYTES) as archive:
-        for member in archive.infolist():
-            if not member.filename.endswith(".npy"):
-                raise InputError(
-                    f"{file}: holds {member.filename!r}, which is not a NumPy array. Write the "
-                    "file with numpy.savez."
-                )
-            name = member.filename.removesuffix(".npy")
-            held = sum(array.size for array in arrays.values())
-            with archive.open(member) as stream:
-                arrays[name] = _read_array(f"{file}, {name}", stream, member.file_size, held)
-    return arrays
-
-
-def _read_array(source: str, stream: IO[bytes], size: int, held: int) -> NDArray[np.float64]:
-    first_version = npy.read_magic(stream) == (1, 0)
-    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
-    if dtype.kind not in "fiub":
-        kind = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        raise InputError(f"{source}: holds {kind}. Save a rectangular array of real numbers.")
+def _read_npy(source: Source, stream: IO[bytes], size: int, held: dict[str, Any]) -> np.ndarray:
+    first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise source.error("holds pickled objects, which are never loaded. Save real numbers.")
     entries = math.prod(shape)
-    limits.check_size(source, held + entries, limits.ARRAY_ENTRIES, "entries")
-    if entries == 0:
-        raise InputError(f"{source}: the array of shape {list(shape)} is empty. Save it filled.")
+    source.limit(entries + sum(a.size for a in held.values()), limits.ARRAY_ENTRIES, "entries")
     if entries * dtype.itemsize > size - stream.tell():
-        raise InputError(
-            f"{source}: cut short, with too few bytes for shape {list(shape)}. Save or download "
-            "it again."
-        )
+        raise source.error(f"cut short, with too few bytes for shape {list(shape)}. Save it again.")
     stream.seek(0)
-    array = np.asarray(npy.read_array(stream, allow_pickle=False), dtype=np.float64, order="C")
-    finite = np.isfinite(array)
-    if not finite.all():
-        index = [int(i) for i in np.unravel_index(finite.argmin(), shape)]
-        raise InputError(
-            f"{source}: entry {index} is {array[tuple(index)]}. Replace it with a finite number."
-        )
+    return npy.read_array(stream, allow_pickle=False)
+
+
+def choose(source: Source, arrays: dict[str, Any]) -> str:
+    """The name of the array that the `table` option picks, or of the only matrix."""
+    names = [name for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1]
+    names = (names or list(arrays)) if source.table is None else [str(source.table)]
+    if len(names) != 1 or names[0] not in arrays:
+        fix = "Name one with the `table` option, or save payoffs as 'team1' and 'team2'."
+        raise source.error(f"holds {listing(list(arrays))} as arrays of numbers. {fix}")
+    if names[0]:
+        source.note(f"the array {quoted(names[0])}")
+    return names[0]
+
+
+def matrices(source: Source, name: str, array: Any) -> np.ndarray:
+    """One matrix or a stack of them, dense and finite."""
+    name, shape = name or "the array", list(array.shape)
+    source.limit(math.prod(shape), limits.ARRAY_ENTRIES, "entries")
+    if array.dtype.kind not in "fiub":
+        raise source.error(f"{name} holds {array.dtype} values. Save real numbers.")
+    if len(shape) not in (2, 3) or 0 in shape:
+        cause = f"{name} has shape {shape}{' and is empty' * (0 in shape)}"
+        raise source.error(f"{cause}. Save one matrix, or a stack [count, rows, columns].")
+    array = np.ascontiguousarray(array.toarray() if hasattr(array, "nnz") else array, np.float64)
+    for at in np.argwhere(~np.isfinite(array))[:1].tolist():
+        raise source.error(f"{name}: entry {at} is {array[*at]}. Replace it with a finite number.")
     return array

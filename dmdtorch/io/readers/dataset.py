@@ -1,136 +1,146 @@
 """Read a table of examples for classification, each with a label and a group."""
 
-from collections import Counter
-from collections.abc import Sequence
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dmdtorch.errors import InputError
 from dmdtorch.io.readers import limits
-from dmdtorch.io.readers.files import FilePath
-from dmdtorch.io.readers.names import check_spelling, distinct, fold, quoted
-from dmdtorch.io.readers.numerals import is_missing, is_number
-from dmdtorch.io.readers.table import Table, read_table
+from dmdtorch.io.readers.cells import NUMBER, WORD
+from dmdtorch.io.readers.formats import read_grid
+from dmdtorch.io.readers.holes import complete_rows
+from dmdtorch.io.readers.names import check_spelling, distinct, is_counting, listing, quoted, span
+from dmdtorch.io.readers.source import Source
+from dmdtorch.io.readers.table import Table
 
 # In a table this long, a column whose every value differs identifies rows and classifies nothing.
 _IDENTIFIER_ROWS = 20
+_IDENTIFIER = r"(?i:unnamed\W*0|(.*[\W_])?(uu)?id|id[\W_].*|index|idx|row\W?names?)|.*[a-z]I[dD]"
+_NUMBERING = r"(?i)(.*[\W_])?(no|nr|num|key|#)\W*|.*(number|[^aeiou]id)|obs|case|row|serial"
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Examples for classification.
+    """Unscaled `features` `[rows, d]`, and labels and groups as positions in their sorted names."""
 
-    Attributes:
-        features: `[rows, d]`, unscaled.
-        labels: positions in `class_names`, `[rows]`.
-        groups: positions in `group_names`, `[rows]`.
-        feature_names: a column's name, or `column=value` for a one-hot feature.
-        class_names: the labels' values, sorted.
-        group_names: the groups' values, sorted.
-    """
-
-    features: NDArray[np.float64]
-    labels: NDArray[np.int64]
-    groups: NDArray[np.int64]
+    features: np.ndarray
+    labels: np.ndarray
+    groups: np.ndarray
     feature_names: tuple[str, ...]
     class_names: tuple[str, ...]
     group_names: tuple[str, ...]
+    readings: tuple[str, ...] = ()
 
 
 def read_dataset(
-    path: FilePath,
-    *,
-    label: str,
-    group: str,
-    features: Sequence[str] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | int | None = None,
+    path: Any, *, label: Any, group: Any, features: Any = None, missing: Any = None, **options: Any
 ) -> Dataset:
-    """Read a table with a header and a row per example.
-
-    Args:
-        path: the table.
-        label: the column of classes.
-        group: the column of groups; it may be the label's.
-        features: the columns to learn from; by default all others but an unnamed row index.
-            Columns of text are one-hot encoded.
-        encoding, decimal, sheet: as for `read_table`.
-    """
-    table = read_table(path, header=True, encoding=encoding, decimal=decimal, sheet=sheet)
-    label_column, group_column = table.find(label), table.find(group)
-    columns = _feature_columns(table, features, label_column, group_column)
-    labels, class_names = _categories(table, label_column, "Name a column of classes")
-    groups, group_names = _categories(table, group_column, "Name a column of groups")
+    """Read a row per example. Columns of text are one-hot encoded, as `column=value`."""
+    source = Source(path, **options)
+    table = read_grid(source)
+    table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
+    target, members = table.find(label), table.find_all(group, "group")
+    columns = _feature_columns(table, features, [target, *members])
+    # Where numbers are at least as common as words, the words are the mistakes.
+    numbers, words = ((table.kinds == kind).sum(0) for kind in (NUMBER, WORD))
+    numeric = [i for i in columns if numbers[i] >= words[i]]
+    coded = [i for i in dict.fromkeys([target, *members]) if numbers[i] and not words[i]]
+    used = list(dict.fromkeys(numeric + coded))
+    texts = sorted({*columns, target, *members} - set(used))
+    fix = "choose columns with the `features` option"
+    kept, values = complete_rows(table, used, texts, missing, fix)
+    table = table if len(kept) == len(table) else table.take(kept)
+    labels, class_names = _categories(table, target, "Name a column of classes as `label`")
     if len(class_names) < 2:
-        raise InputError(
-            f"{table.where(0, label_column)}: every label is {quoted(class_names[0])}. Give "
-            "examples of at least two classes."
-        )
-    values, names = _features(table, columns)
-    return Dataset(values, labels, groups, names, class_names, group_names)
+        cause = f"every label is {quoted(class_names[0])}"
+        raise table.error(0, target, f"{cause}. Give examples of at least two classes.")
+    parts = [_categories(table, i, "Name a column of groups as `group`") for i in members]
+    combined = np.ravel_multi_index([c for c, _ in parts], [len(names) for _, names in parts])
+    _, found, groups = np.unique(combined, return_index=True, return_inverse=True)
+    group_names = tuple(" / ".join(names[codes[row]] for codes, names in parts) for row in found)
+    values, names = _encoded(table, columns, numeric, values[:, : len(numeric)])
+    readings = source.readings(
+        f"{len(table):,} rows; {len(names):,} features {span(values)} ({listing(names, 4)}); "
+        f"{len(class_names)} classes in {quoted(table.names[target])} ({listing(class_names, 4)}); "
+        f"{len(found)} groups by {listing([table.names[i] for i in members])} "
+        f"({listing(group_names, 4)})"
+    )
+    return Dataset(values, labels, groups, names, class_names, group_names, readings)
 
 
-def _feature_columns(
-    table: Table, wanted: Sequence[str] | None, label: int, group: int
-) -> list[int]:
+def _has_header(table: Table, wanted: list[Any]) -> bool:
+    """Columns that are asked for by name need one. By position, the first row decides."""
+    if table.source.header is not None:
+        return table.source.header
+    if not all(str(name).isdecimal() and int(name) <= table.width for name in wanted):
+        return True
+    top, numeric = table.kinds[0], (table.kinds[1:] == NUMBER).any(0)
+    if numeric.any():
+        counted = table.width > 2 and is_counting(table.values(0, slice(int(not top[0]), None)))
+        return counted or WORD in top[numeric]
+    return not any(name in table.column(i)[1:] for i, name in enumerate(table.row(0)))
+
+
+def _feature_columns(table: Table, wanted: Any, taken: list[int]) -> list[int]:
+    source = table.source
     if wanted is not None:
-        columns = table.find_all(wanted, "features")
-        if label in columns:
-            raise InputError(f"{table.source}: the `features` option lists the label. Remove it.")
+        if taken[0] in (columns := table.find_all(wanted, "features")):
+            raise source.error("the `features` option lists the label. Remove it.")
         return columns
-    columns = [i for i in range(table.width) if i not in (label, group)]
-    unnamed = table.header and fold(table.header[0]) in ("", "unnamed0")
-    if unnamed and 0 in columns and len(set(table.cells(0))) == len(table.rows):
-        columns.remove(0)
+    columns = [i for i in range(table.width) if i not in taken]
+    for i in columns[:]:
+        name, values = table.header[i] if table.header else "?", table.values(slice(1000), i)
+        whole, counted = not (values % 1 > 0).any(), is_counting(values)
+        named = (whole and re.fullmatch(_IDENTIFIER, name)) or not (i or name)
+        index = not (i or name) and not (values % 1).any()
+        varied = index or (named and 2 * len(set(table.column(i, slice(1000)))) > len(values))
+        numbering = re.fullmatch(_NUMBERING, name) and len(np.unique(values // 1)) == len(values)
+        stated = None if i else source.labels
+        if stated or (stated is None and (varied or (counted and numbering))):
+            columns.remove(i)
+            source.note(f"{quoted(table.names[i])} left out as an identifier")
+        elif stated is None and (counted or numbering) and len(table) >= _IDENTIFIER_ROWS:
+            remedy = "List the columns to learn from with the `features` option."
+            source.warn(f"{quoted(table.names[i])} may identify the rows, yet is a feature", remedy)
     if not columns:
-        raise InputError(f"{table.source}: only the label and the group. Add feature columns.")
+        raise source.error("no feature is left. Add a column, or set the `features` option.")
     return columns
 
 
-def _is_numeric(cells: list[str]) -> bool:
-    """Whether numbers are at least as common as words, so that the words are the mistakes."""
-    counts = Counter(cell for cell in cells if not is_missing(cell))
-    return 2 * sum(count for cell, count in counts.items() if is_number(cell)) >= counts.total()
-
-
-def _features(table: Table, columns: list[int]) -> tuple[NDArray[np.float64], tuple[str, ...]]:
-    numeric = [i for i in columns if _is_numeric(table.cells(i))]
-    blocks = dict(zip(numeric, table.numbers(numeric).T, strict=True))
+def _encoded(table: Table, columns: list[int], numeric: list[int], values: Any) -> tuple[Any, Any]:
     fix = "Leave it out with the `features` option"
-    texts = {i: _categories(table, i, fix) for i in columns if i not in blocks}
-    width = len(numeric) + sum(len(values) for _, values in texts.values())
-    limits.check_size(table.source, width * len(table.rows), limits.ARRAY_ENTRIES, "feature values")
-    features, names = np.zeros((len(table.rows), width)), list[str]()
+    texts = {i: _categories(table, i, fix) for i in sorted(set(columns) - set(numeric))}
+    names, starts = list[str](), {}
     for i in columns:
-        name = (table.header and table.header[i]) or f"column {table.columns[i]}"
-        if i in blocks:
-            features[:, len(names)] = blocks[i]
-            names.append(name)
-        else:
-            codes, values = texts[i]
-            features[np.arange(len(codes)), len(names) + codes] = 1.0
-            names.extend(f"{name}={value}" for value in values)
-    return features, distinct(names)
+        starts[i], name = len(names), table.names[i]
+        names += [f"{name}={value}" for value in texts[i][1]] if i in texts else [name]
+    table.source.limit(len(names) * len(table), limits.ARRAY_ENTRIES, "feature values")
+    if texts:
+        table.source.note(f"{listing([table.names[i] for i in texts])} one-hot encoded")
+        numbers, values = values, np.zeros((len(table), len(names)))
+        values[:, [starts[i] for i in numeric]] = numbers
+        for i, (codes, _) in texts.items():
+            values[np.arange(len(table)), starts[i] + codes] = 1
+    return values, distinct(names)
 
 
-def _categories(table: Table, column: int, fix: str) -> tuple[NDArray[np.int64], tuple[str, ...]]:
+def _categories(table: Table, column: int, fix: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's category and the sorted categories. Numbers sort by value, and 1.0 is 1."""
-    cells = table.texts(column)
-    present = {cell for cell in cells if not is_missing(cell)}
-    if present and all(map(is_number, present)):
+    if numeric := (table.kinds[:, column] == NUMBER).all():
         values, codes = np.unique(table.numbers([column])[:, 0], return_inverse=True)
-        names = tuple(repr(value).removesuffix(".0") for value in values.tolist())
+        names = [repr(value).removesuffix(".0") for value in values.tolist()]
     else:
-        check_spelling(table.source, cells, table.lines)
-        names = tuple(sorted(set(cells)))
-        index = {name: i for i, name in enumerate(names)}
-        codes = np.array([index[cell] for cell in cells])
-    if len(names) > limits.CATEGORIES or len(names) == len(cells) >= _IDENTIFIER_ROWS:
-        raise InputError(
-            f"{table.where(0, column)}: {len(names):,} different values in {len(cells):,} rows "
-            f"are too many for categories. {fix}."
-        )
-    return codes.astype(np.int64), names
+        codes, names = table.levels(column)
+        check_spelling(table.source, names, codes, table.lines)
+        codes, names = np.argsort(np.argsort(names))[codes], sorted(names)
+    count = f"{len(names):,} different values in {len(table):,} rows"
+    if len(names) > limits.CATEGORIES or len(names) == len(table) >= _IDENTIFIER_ROWS:
+        raise table.error(0, column, f"{count} are too many for categories. {fix}.")
+    if numeric and len(names) > 5:
+        rare = np.bincount(codes).min() < 3 and not is_counting(values)
+        many = len(names) > (10 if (values % 1).any() else 20)
+        if 2 * len(names) > len(table) or (rare and many):
+            cause = f"{quoted(table.names[column])} has {count}, like a measurement"
+            table.source.warn(f"{cause}, and each is taken as a category", f"{fix}.")
+    return codes, tuple(names)

@@ -1,112 +1,141 @@
-"""Find the rectangle of a table among a file's titles, comments and empty margins."""
+"""Find the rectangle of a table among a file's titles, comments, notes and other tables."""
 
-from collections import Counter
-from typing import NamedTuple
+from typing import Any
 
-from dmdtorch.errors import InputError
-from dmdtorch.io.readers.delimited import WHITESPACE, Row
-from dmdtorch.io.readers.numerals import is_counting, is_missing, is_number, is_word
+import numpy as np
 
-
-class Layout(NamedTuple):
-    """Rows of equal length, their columns' numbers in the file, and the rows above them."""
-
-    rows: list[Row]
-    columns: list[int]
-    titles: list[Row]
+from dmdtorch.io.readers.cells import NUMBER, WORD, Cells, is_number, matching
+from dmdtorch.io.readers.names import is_counting
+from dmdtorch.io.readers.source import Source
+from dmdtorch.io.readers.table import Table
 
 
-def find_layout(source: str, rows: list[Row], separator: str, *, row_labels: bool) -> Layout:
-    """Cut the table out. With `row_labels` the header may lack its corner cell, as R writes it."""
-    rows = _without_comments(rows)
-    if not rows:
-        raise InputError(f"{source}: the file holds no rows of data. Check that it was saved.")
-    width = _width(rows)
-    start = _count_titles(rows, width, separator)
-    if row_labels:
-        # The short header has either been taken for the last title, or is the first row.
-        for top in (start, start - 1):
-            if 0 <= top < len(rows) - 1 and _lacks_corner(source, rows[top:], width):
-                rows[top], start = Row(rows[top].line, ["", *rows[top].cells]), top
-                break
-    titles, rows = rows[:start], rows[start:]
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
-            found = len(cells) if len(cells) < width else _extent(cells)
-            fix = "Fill in the missing cells, or delete the line."
-            if found > width:
-                fix = "Remove the extra cells, or quote those that contain the separator."
-            raise InputError(
-                f"{source}, line {line}: {found} cell{'s' * (found != 1)}, but other rows have "
-                f"{width}. {fix}"
-            )
-    kept = [i for i in range(width) if any(row.cells[i] for row in rows)]
-    if not any(map(is_word, rows[0].cells)):
-        # With no header to show that it is a spacer, an empty inner column is a hole.
-        kept = list(range(kept[0], kept[-1] + 1))
-    if any(len(row.cells) != len(kept) for row in rows):
-        rows = [Row(line, [cells[i] for i in kept]) for line, cells in rows]
-    return Layout(rows, [i + 1 for i in kept], titles)
+class Rows:
+    """Rows of any length, with a count of each kind of cell and the `extent` to the last one."""
+
+    def __init__(self, cells: Cells, lengths: np.ndarray, lines: np.ndarray) -> None:
+        self.cells, self.lengths, self.lines = cells, lengths, lines
+        self.starts = np.cumsum(lengths) - lengths
+        self.filled, self.words, self.numbers = (
+            np.add.reduceat(test, self.starts, dtype=np.int32)
+            for test in (cells.kinds > 0, cells.kinds == WORD, cells.kinds == NUMBER)
+        )
+        ends = np.arange(1, len(cells.kinds) + 1, dtype=np.int32) * (cells.kinds > 0)
+        self.extent = np.maximum.reduceat(ends, self.starts) - self.starts
+
+    def __getitem__(self, row: Any) -> list[str]:
+        return self.cells.texts.slice(self.starts[row], self.lengths[row]).to_pylist()
 
 
-def _extent(cells: list[str]) -> int:
-    return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
+def find_table(source: Source, rows: Rows) -> Table:
+    """Cut the table out. The header may lack its corner cell, as R writes it."""
+    kept = _without_comments(rows)
+    if not len(kept):
+        raise source.error("the file holds no rows of data. Check that it was saved.")
+    kept = _choose_table(source, rows, kept)
+    width = _width(rows, kept)
+    start = _count_titles(source, rows, kept, width)
+    # The short header has either been taken for the last title, or is the first row.
+    tops = [top for top in (start, start - 1) if 0 <= top < len(kept) - 1]
+    short = [top for top in tops if _lacks_corner(source, rows, kept[top:], width)][:1]
+    titles, kept = np.split(kept, short or [start])
+    index = (rows.starts[kept, None] + np.arange(width)).astype(np.int32)
+    if short:
+        index[0] = [-1, *index[0, :-1]]
+    wrong = (rows.lengths[kept] < width) | (rows.extent[kept] > width)
+    for row in kept[len(short) :][wrong[len(short) :]][:1]:
+        found = min(rows.lengths[row], max(rows.extent[row], width))
+        fix = "Fill in the missing cells" if found < width else "Quote cells with a separator"
+        cause = f"{found} cell{'s' * int(found != 1)}, but other rows have {width}"
+        raise source.error(f"{cause}. {fix}, or delete the line.", rows.lines[row])
+    table = Table(source, rows.cells, index, rows.lines[kept], np.arange(1, width + 1))
+    table.titles = {rows.lines[row]: rows[row] for row in titles}
+    if table.titles:
+        source.note(f"the text above line {table.lines[0]} left out")
+    used = np.flatnonzero(table.kinds.any(0))
+    # With no header to show that it is a spacer, an empty inner column is a hole.
+    used = used if WORD in table.kinds[0] else np.arange(used[0], used[-1] + 1)
+    return table if len(used) == width else table.take(columns=used)
 
 
-def _without_comments(rows: list[Row]) -> list[Row]:
-    def is_comment(cells: list[str]) -> bool:
-        first = cells[0]
-        return first.startswith("#") and (_extent(cells) == 1 or first.startswith("# "))
+def _without_comments(rows: Rows) -> np.ndarray:
+    used = rows.filled > 0
+    for row in np.flatnonzero(matching(rows.cells.at(rows.starts), "^#")):
+        comment = rows.extent[row] == 1 or rows[row][0].startswith("# ")
+        used[row] = not comment or rows.cells.kinds[rows.starts[row]] != WORD
+    kept = np.flatnonzero(used)
+    # numpy.savetxt writes the header as the last comment above the numbers.
+    for row in np.flatnonzero(rows.filled[: kept[0]])[-1:] if len(kept) else ():
+        fits = rows.extent[row] == rows.lengths[kept[0]] == rows.words[row] > 1
+        used[row] = fits and rows.numbers[kept[0]]
+    return np.flatnonzero(used)
 
-    kept = [row for row in rows if not is_comment(row.cells) or is_missing(row.cells[0])]
-    if kept and kept[0] is not rows[0] and any(map(is_number, kept[0].cells)):
-        # numpy.savetxt writes the header as the last comment above the numbers.
-        line, cells = rows[rows.index(kept[0]) - 1]
-        if _extent(cells) == len(kept[0].cells) > 1 and all(map(is_word, cells[1:])):
-            kept.insert(0, Row(line, [cells[0].lstrip("# "), *cells[1:]]))
-    return kept
+
+def _choose_table(source: Source, rows: Rows, kept: np.ndarray) -> np.ndarray:
+    """The rows of one table. It ends where rows of numbers give way to an empty line and text."""
+    filled, words, numbers = rows.filled[kept], rows.words[kept], rows.numbers[kept]
+    extent, step = rows.extent[kept], np.diff(rows.lines[kept])
+    tabular = ((numbers > 1) & (2 * numbers >= filled)) | (extent == _width(rows, kept))
+    data = (tabular & np.r_[False, tabular[:-1]] & (numbers > 0))[:-1]
+    lone = (filled[1:] == words[1:]) & (words[1:] == 1) & (filled[:-1] > 1)
+    other = (numbers[1:] == 0) | (np.diff(extent) != 0)
+    text = lone | ((np.diff(words) > 0) & (np.diff(numbers) < 0) & other)
+    titled = lone & np.r_[(numbers[2:] == 0) & (words[2:] > 1), False][: len(step)]
+    apart = step > (step.min() if len(step) else 0)
+    parts = np.split(kept, np.flatnonzero(data & ((text & apart) | titled)) + 1)
+    tables = [parts[0], *(part for part in parts[1:] if rows.numbers[part[1:]].any())]
+    chosen = source.table or 1
+    source.check("table", chosen in range(1, len(tables) + 1), f"from 1 to {len(tables)}")
+    table = tables[int(chosen) - 1]
+    choice = f"only lines {rows.lines[table[0]]} to {rows.lines[table[-1]]} are read"
+    if len(tables) > 1 and source.table is None:
+        source.warn(f"{choice}, the first of {len(tables)} tables", "The `table` option picks one.")
+    elif len(parts) > 1:
+        source.note(choice)
+    return table
 
 
-def _width(rows: list[Row]) -> int:
+def _width(rows: Rows, kept: np.ndarray) -> int:
     """The usual length of a row, without the cells that a trailing separator adds."""
-    voters = [cells for _, cells in rows if len(cells) > 1 or is_number(cells[0])]
-    if not voters:
-        return 1
-    votes = Counter(map(len, voters))
+    voters = kept[(rows.lengths[kept] > 1) | (rows.numbers[kept] > 0)]
+    lengths = rows.lengths[voters]
+    sizes, votes = np.unique(lengths, return_counts=True)
     # On a tie, rows of numbers count for more than what may be a title.
-    numeric = {len(cells) for cells in voters[:50] if is_number(cells[_extent(cells) - 1])}
-    length = max(votes, key=lambda size: (votes[size], size in numeric, size))
-    return max(_extent(cells) for cells in voters if len(cells) == length)
+    numeric = lengths[rows.cells.kinds[(rows.starts + rows.extent)[voters] - 1] == NUMBER]
+    usual = sizes[np.lexsort((sizes, np.isin(sizes, numeric), votes))[-1:]]
+    return int(rows.extent[voters[lengths == usual]].max(initial=1))
 
 
-def _count_titles(rows: list[Row], width: int, separator: str) -> int:
+def _count_titles(source: Source, rows: Rows, kept: np.ndarray, width: int) -> int:
     """How many of the first rows are text above the table."""
     if width == 1:
-        words = next((i for i, row in enumerate(rows) if not is_word(row.cells[0])), 0)
-        return max(words - 1, 0)
-    full = next((i for i, row in enumerate(rows) if _extent(row.cells) == width), 0)
-    margin = next(i for i, cell in enumerate(rows[-1].cells) if cell)
-    header_follows = not any(map(is_number, rows[full].cells))
-    for i, (_, cells) in enumerate(rows[:full]):
-        filled = [cell for cell in cells if cell]
-        lone = len(filled) == 1 and (cells.index(filled[0]) <= margin or header_follows)
-        set_off = len(cells) != width and rows[full].line > rows[full - 1].line + 1
-        prose = separator == WHITESPACE and 2 * sum(map(is_number, cells)) < len(cells)
-        if not is_word(filled[0]) or not (lone or header_follows or set_off or prose):
+        return max(int(np.argmax(rows.cells.kinds[rows.starts[kept]] != WORD)) - 1, 0)
+    full = int(np.argmax(rows.extent[kept] == width))
+    margin = next(i for i, cell in enumerate(rows[kept[-1]]) if cell)
+    header_follows, lines = not rows.numbers[kept[full]], rows.lines[kept]
+    for i, cells in enumerate(map(rows.__getitem__, kept[:full])):
+        filled, count = [cell for cell in cells if cell], str(len(kept) - i - 1)
+        lone = len(filled) == 1 and cells.index(filled[0]) <= margin
+        set_off = len(cells) != width and lines[full] > lines[full - 1] + 1
+        prose = rows.cells.separator == " " and 2 * sum(map(is_number, cells)) < len(cells)
+        # Merged cells, such as a field above its tickers, leave the names below them repeated.
+        merged = i == full - 1 and len(set(rows[kept[full]])) < width <= len(cells) and filled[1:]
+        worded = rows.cells.kinds[rows.starts[kept[i]] + cells.index(filled[0])] == WORD
+        if filled in ([count, str(width)], [str(width)] * (count == str(width))):
+            remedy = "If it is a row of data, fill in its other cells; if not, delete it."
+            source.warn(f"line {lines[i]} is taken as the table's size", remedy)
+        elif merged or not worded or not (lone or header_follows or set_off or prose):
             return i
     return full
 
 
-def _lacks_corner(source: str, rows: list[Row], width: int) -> bool:
-    top, *body = rows
-    if len(top.cells) != width - 1 or not all(map(is_word, top.cells)):
+def _lacks_corner(source: Source, rows: Rows, kept: np.ndarray, width: int) -> bool:
+    top, labels = kept[0], rows.starts[kept[1:]]
+    if not rows.lengths[top] == rows.words[top] == width - 1 or rows.lengths[kept[1]] < width:
         return False
-    if not any(map(is_number, body[0].cells[1:])):
-        return False
-    labels = [row.cells[0] for row in body]
-    if len(body) > 1 and is_counting(labels) and body[0].line == top.line + 1:
-        raise InputError(
-            f"{source}, line {top.line}: this may be a title, or a header above numbered rows. "
-            "Put an empty line below a title; start a header with the cell 'index'."
-        )
-    return all(map(is_word, labels))
+    numbered = len(labels) > 1 and is_counting(rows.cells.point[labels])
+    if numbered and source.header is None and rows.lines[kept[1]] == rows.lines[top] + 1:
+        cause = "this may be a title, or a header above numbered rows"
+        raise source.error(f"{cause}. Set the `header` option to false or true.", rows.lines[top])
+    named = (rows.cells.kinds[labels] == WORD).all() and rows.words[kept[1]] < width
+    return bool(named or source.header) and source.header is not False

@@ -1,125 +1,61 @@
 """What every format of graph file is read into."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dmdtorch.errors import InputError
-from dmdtorch.io.readers import limits
+from dmdtorch.io.readers.cells import parse_numbers, strings
 from dmdtorch.io.readers.names import distinct, fold, quoted
-from dmdtorch.io.readers.numerals import parse_number
+from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
 
-_COORDINATES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
 
-
-@dataclass(frozen=True)
+@dataclass
 class Links:
-    """A file's nodes and links, as it lists them.
+    """Nodes by unique names, and links `ends` `[links, 2]` with a row of `attributes` for each.
 
-    Attributes:
-        source: the file, as messages name it.
-        nodes: unique names.
-        ends: each link's two nodes, `[links, 2]`.
-        directed: whether each link is one-way, or None if the format does not say.
-        attributes: a row per link.
-        through: whether paths may pass through each node; None if through all.
-        positions: `[nodes, 2]`, if every node has coordinates.
+    `one_way` is None if the file does not say. `listed_back` marks the two-way links that have a
+    row for each direction. `through` and `positions` are as in `ArcNetwork`.
     """
 
-    source: str
     nodes: tuple[str, ...]
-    ends: NDArray[np.int64]
-    directed: NDArray[np.bool_] | None
+    ends: np.ndarray
+    one_way: Any
     attributes: Table
-    through: NDArray[np.bool_] | None = None
-    positions: NDArray[np.float64] | None = None
-
-    def one_way(self, directed: bool | None, default: bool) -> NDArray[np.bool_]:
-        """Which links are one-way: the option decides, then the file, then `default`."""
-        if directed not in (None, True, False):
-            raise InputError(
-                f"{self.source}: the `directed` option is {directed!r}. Use true or false."
-            )
-        if directed is None and self.directed is not None:
-            return self.directed
-        return np.full(len(self.ends), default if directed is None else bool(directed))
+    listed_back: Any = False
+    through: np.ndarray | None = None
+    positions: np.ndarray | None = None
 
 
-class Node(NamedTuple):
-    """A node of a GraphML or GML file."""
-
-    line: int
-    id: str
-    attributes: dict[str, str]
-
-
-class Edge(NamedTuple):
-    """An edge of a GraphML or GML file, between two ids."""
-
-    line: int
-    tail: str
-    head: str
-    directed: bool
-    attributes: dict[str, str]
-
-
-class EdgeAttributes(Table):
-    """Edges' attributes as a table, whose columns have names but no place in the file."""
-
-    def where(self, row: int, column: int) -> str:
-        name = self.header[column] if self.header else ""
-        return f"{self.source}, line {self.lines[row]}, attribute {quoted(name)}"
-
-
-def assemble(source: str, nodes: Sequence[Node], edges: Sequence[Edge]) -> Links:
-    """Name the nodes and resolve the edges' ids."""
+def assemble(source: Source, nodes: list[Any], edges: list[Any]) -> Links:
+    """From nodes (line, id, attributes) and edges (line, tail, head, one-way, attributes)."""
     if not nodes:
-        raise InputError(f"{source}: the graph has no nodes. Check that it was exported in full.")
-    index: dict[str, int] = {}
-    for i, node in enumerate(nodes):
-        if not node.id or index.setdefault(node.id, i) != i:
-            raise InputError(
-                f"{source}, line {node.line}: the node's id {quoted(node.id)} is missing or "
-                "taken. Give each node its own id."
-            )
-    for edge in edges:
-        for end in (edge.tail, edge.head):
-            if end not in index:
-                raise InputError(
-                    f"{source}, line {edge.line}: the edge ends at {quoted(end)}, which is no "
-                    "node's id. Declare the node, or correct the edge's source and target."
-                )
-    details = [{fold(key): value for key, value in node.attributes.items()} for node in nodes]
-    labels = [
-        " ".join((detail.get("label") or detail.get("name") or "").split()) or node.id
-        for node, detail in zip(nodes, details, strict=True)
-    ]
-    keys = tuple(dict.fromkeys(key for edge in edges for key in edge.attributes))
-    limits.check_size(source, len(keys) * len(edges), limits.TABLE_CELLS, "edge attributes")
-    attributes = EdgeAttributes(
-        source,
-        keys,
-        tuple([edge.attributes.get(key, "") for key in keys] for edge in edges),
-        tuple(edge.line for edge in edges),
-        tuple(range(1, len(keys) + 1)),
+        raise source.error("the graph has no nodes. Check that it was exported in full.")
+    index: dict[Any, int] = {}
+    for i, (line, key, _) in enumerate(nodes):
+        if key == "" or index.setdefault(key, i) != i:
+            cause = f"the node's id {quoted(str(key))} is missing or taken"
+            raise source.error(f"{cause}. Give each node its own id.", line)
+    for line, *ends, _, _ in edges:
+        for end in (end for end in ends if end not in index):
+            cause = f"the edge ends at {quoted(str(end))}, which is no node's id"
+            raise source.error(f"{cause}. Declare the node, or correct the edge.", line)
+    details = [{fold(str(key)): str(value) for key, value in own.items()} for *_, own in nodes]
+    labels = [" ".join((own.get("label") or own.get("name") or "").split()) for own in details]
+    ids = list(map(str, index))
+    # In Python, people call a node by its key.
+    labels = ids if source.format == "graph" else [a or b for a, b in zip(labels, ids, strict=True)]
+    keys = list(dict.fromkeys(key for *_, own in edges for key in own))
+    source.limit(len(keys) * len(edges), unit="edge attributes")
+    texts = [str(own.get(key, "")) for *_, own in edges for key in keys]
+    links = Links(
+        distinct(labels, ids),
+        np.array([(index[edge[1]], index[edge[2]]) for edge in edges], np.int64).reshape(-1, 2),
+        np.array([edge[3] for edge in edges], dtype=bool),
+        Table.of(source, list(map(str, keys)), texts, [edge[0] for edge in edges]),
     )
-    return Links(
-        source,
-        distinct(labels, list(index)),
-        np.array([(index[edge.tail], index[edge.head]) for edge in edges], np.int64).reshape(-1, 2),
-        np.array([edge.directed for edge in edges], dtype=bool),
-        attributes,
-        positions=_positions(details),
-    )
-
-
-def _positions(details: Sequence[Mapping[str, str]]) -> NDArray[np.float64] | None:
-    for keys in _COORDINATES:
-        values = [parse_number(detail.get(key, "")) for detail in details for key in keys]
-        if None not in values:
-            return np.array(values, dtype=np.float64).reshape(-1, 2)
-    return None
+    for axes in (("x", "y"), ("lon", "lat"), ("longitude", "latitude")):
+        places = parse_numbers(strings([own.get(axis, "") for own in details for axis in axes]))
+        links.positions = links.positions if np.isnan(places).any() else places.reshape(-1, 2)
+    return links

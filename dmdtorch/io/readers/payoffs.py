@@ -1,172 +1,182 @@
 """Read a matrix game's payoffs, with its strategies' names."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from pathlib import Path
+import re
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pyarrow.compute as pc
 
-from dmdtorch.errors import InputError
-from dmdtorch.io.readers import files
-from dmdtorch.io.readers.arrays import read_npy, read_npz
-from dmdtorch.io.readers.names import distinct, fold, listing, quoted
+from dmdtorch.io.readers import formats
+from dmdtorch.io.readers.arrays import ARRAY_FORMATS, choose, matrices, read_arrays
+from dmdtorch.io.readers.cells import PAIR, TERM, WORD, matching, parse_numbers
+from dmdtorch.io.readers.names import distinct, fold, listing, span
 from dmdtorch.io.readers.nfg import parse_nfg
-from dmdtorch.io.readers.numerals import is_counting, is_number, is_word, parse_number
-from dmdtorch.io.readers.table import Table, read_table
+from dmdtorch.io.readers.source import Source, read_text
+from dmdtorch.io.readers.strategies import find_labels, without_margins
+from dmdtorch.io.readers.table import Table
 
-# Words that head a column of labels, and so are not themselves a strategy.
-_CORNERS = frozenset(
-    {"action", "id", "index", "label", "name", "payoff", "payoffs", "strategy", "unnamed0"}
-)
-_TOTALS = frozenset({"total", "totals", "grandtotal", "sum"})
+_PAYOFF = re.compile(r".*(payoff|value|utility|reward|score|gain|loss|cost|freq).*|u[12]?|winrate")
+_SIDES = {"agent": -1, "i": 0, "j": 1, "row": 0, "rows": 0, "col": 1, "cols": 1, "column": 1}
+_BRACKETED = rf"[(\[] *{TERM} *[,;] *{TERM} *[)\]]"
+# Relative to the largest payoff: enough for float rounding, too little to hide a different game.
+_SUM_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Payoffs:
-    """The payoffs of a matrix game.
+    """`team1` is `[m1, m2]` or `[n1, m1, m2]`; `team2`, if the file has it, is `[n2, m1, m2]`."""
 
-    Attributes:
-        team1: one matrix `[m1, m2]`, or one per agent `[n1, m1, m2]`.
-        team2: team 2's own split `[n2, m1, m2]` of the same game, if the file has one.
-        row_names: team 1's strategies, if the file names them.
-        column_names: team 2's strategies, if the file names them.
-    """
-
-    team1: NDArray[np.float64]
-    team2: NDArray[np.float64] | None = None
+    team1: np.ndarray
+    team2: np.ndarray | None = None
     row_names: tuple[str, ...] | None = None
     column_names: tuple[str, ...] | None = None
+    readings: tuple[str, ...] = ()
 
 
-def read_payoffs(
-    path: files.FilePath,
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | int | None = None,
-) -> Payoffs:
-    """Read payoffs from a table, .npy, .npz or Gambit .nfg. The options are `read_table`'s."""
-    file = files.locate(path)
-    suffix, start = file.suffix.lower(), files.read_bytes(file, len(files.NPY_MAGIC))
-    if start == files.NPY_MAGIC or (suffix == ".npy" and not start.startswith(files.ZIP_MAGIC)):
-        return Payoffs(_matrices(str(file), read_npy(file)))
-    if suffix in (".npz", ".npy"):
-        return _from_npz(file)
-    if suffix == ".nfg" or files.opening(file).startswith("nfg 1 "):
-        matrix, rows, columns = parse_nfg(str(file), files.read_text(file, encoding))
-        return Payoffs(matrix, None, rows, columns)
-    if suffix == ".efg":
-        raise InputError(f"{file}: an extensive-form game. Export it from Gambit as .nfg.")
-    table = read_table(
-        file, header=False, row_labels=True, encoding=encoding, decimal=decimal, sheet=sheet
-    )
-    return _from_table(table)
+def read_payoffs(path: Any, **options: Any) -> Payoffs:
+    """Read payoffs from a table, a file of arrays, JSON or Gambit's .nfg."""
+    source = Source(path, **options)
+    if source.format in ARRAY_FORMATS:
+        found = _from_arrays(source, read_arrays(source))
+    elif source.format == "nfg":
+        pairs, rows, columns = parse_nfg(source, read_text(source))
+        found = Payoffs(first_player(source, pairs), None, rows, columns)
+    elif source.format == "json":
+        found = _from_json(source, formats.read_json(source))
+    else:
+        found = _from_table(formats.read_grid(source, prepare=quote_pairs))
+    *agents, m1, m2 = found.team1.shape
+    parts = [f"{m1} x {m2} payoffs {span(found.team1)}", *(f"for {n} agents" for n in agents)]
+    for side, names in (("rows", found.row_names), ("columns", found.column_names)):
+        parts += [f"{side} {listing(names, 4)}"] if names else []
+    return replace(found, readings=source.readings("; ".join(parts)))
 
 
-def _matrices(source: str, array: NDArray[np.float64]) -> NDArray[np.float64]:
-    if array.ndim not in (2, 3):
-        raise InputError(
-            f"{source}: the array has shape {list(array.shape)}. Save one matrix [m1, m2], or one "
-            "per agent [agents, m1, m2]."
-        )
-    return array
-
-
-def _from_npz(file: Path) -> Payoffs:
-    arrays = {key: _matrices(f"{file}, {key}", array) for key, array in read_npz(file).items()}
-    if len(arrays) == 1 and "team2" not in arrays:
-        return Payoffs(next(iter(arrays.values())))
-    if arrays.keys() != {"team1", "team2"}:
-        raise InputError(
-            f"{file}: holds {listing(list(arrays))}. Save the payoffs as 'team1', with 'team2' "
-            "if it has its own split, and nothing else."
-        )
-    team1, team2 = arrays["team1"], arrays["team2"]
+def _from_arrays(source: Source, arrays: dict[str, Any]) -> Payoffs:
+    if arrays.keys() != {"team1", "team2"} or source.table is not None:
+        name = choose(source, arrays)
+        if source.format == "mat" and arrays[name].ndim == 3 and name != "team1":
+            remedy = "If the last one does, save permute(A, [3 1 2]). Name it team1 to confirm."
+            source.warn("the first axis is taken to count the agents", remedy)
+        return Payoffs(matrices(source, name, arrays[name]))
+    team1, team2 = (matrices(source, name, arrays[name]) for name in ("team1", "team2"))
     if team1.shape[-2:] != team2.shape[-2:]:
-        raise InputError(
-            f"{file}: team1's matrices are {list(team1.shape[-2:])} but team2's are "
-            f"{list(team2.shape[-2:])}. Give both with team 1's strategies as rows."
-        )
+        cause = f"team1's matrices are {list(team1.shape[-2:])}, team2's {list(team2.shape[-2:])}"
+        raise source.error(f"{cause}. Give both with team 1's strategies as rows.")
     return Payoffs(team1, team2.reshape(-1, *team2.shape[-2:]))
 
 
+def _from_json(source: Source, data: Any) -> Payoffs:
+    members = data if isinstance(data, dict) else {"": data}
+    deepest = max(map(formats.depth, members.values()), default=0)
+    if deepest > 2 or "team2" in members:
+        with source.parsing("JSON array"):
+            arrays = {k: np.array(v, float) for k, v in members.items() if formats.depth(v) > 1}
+        return _from_arrays(source, arrays)
+    if isinstance(data, dict) and deepest < 2:
+        remedy = "If they are the rows, save a list of rows, or use pandas' orient='split'."
+        source.warn("the outer keys are taken as the columns, as pandas writes them", remedy)
+    return _from_table(formats.from_json(source, data))
+
+
 def _from_table(table: Table) -> Payoffs:
-    named_rows, named_columns = _find_labels(table)
-    row_names = column_names = None
-    columns = range(int(named_rows), table.width)
-    if named_columns:
-        names = table.rows[0][columns.start :]
-        if "" in names:
-            raise InputError(
-                f"{table.where(0, columns[names.index('')])}: the column has no name. Add one."
-            )
-        table = table.with_header()
-        column_names = distinct([" ".join(name.split()) for name in names])
-    if named_rows:
-        row_names = distinct(table.texts(0))
-    for side, labels in (("row", row_names), ("column", column_names)):
-        if labels and fold(labels[-1]) in _TOTALS:
-            raise InputError(
-                f"{table.source}: the last {side}, {quoted(labels[-1])}, looks like a total. "
-                "Delete it, or rename it if it is a strategy."
-            )
-    return Payoffs(table.numbers(columns), None, row_names, column_names)
+    if long := _from_long_table(table):
+        return long
+    labels, header = find_labels(table)
+    table = without_margins(table, labels, header)
+    names = table.row(0)[labels:]
+    if header and "" in names:
+        raise table.error(0, labels + names.index(""), "the column has no name. Add one.")
+    table = table.with_header(header)
+    table.source.note("the first column names the rows" if labels else "no row labels")
+    values = payoff_numbers(table.take(columns=slice(labels, None)))
+    for axis, places in enumerate((table.lines, table.columns[labels:])):
+        steps, half = np.diff(places), len(places) // 2
+        parted = len(places) == 2 * half > 2 and steps[half - 1] > max(steps[: half - 1])
+        square = values.shape[1 - axis] == half
+        if parted and (square or is_constant_sum(*np.split(values, 2, axis))):
+            remedy = "If each is one player's payoffs, delete the second; if not, close the gap."
+            table.source.warn("two blocks with a gap between are taken as one matrix", remedy)
+    rows = distinct(table.texts(0)) if labels else None
+    return Payoffs(values, None, rows, distinct(names) if header else None)
 
 
-def _find_labels(table: Table) -> tuple[bool, bool]:
-    """Whether the first column names the rows, and whether the first row names the columns."""
-    corner, top, left = table.rows[0][0], table.rows[0][1:], table.cells(0)[1:]
-    if is_number(corner):
-        _check_not_numbered(table)
-        return False, False
-    if not top or not left:
-        if not is_word(corner):
-            return False, False
-        return (True, False) if top and not _mostly_words(top) else (False, True)
-    if not corner:
-        counted = is_counting(top) and is_counting(left)
-        mirrored = list(top) == left and len(left) > 1 and _in_order(left)
-        if counted or mirrored or any(map(is_word, [*top, *left])):
-            return True, True
-        raise InputError(
-            f"{table.where(0, 0)}: the cell is blank. Fill in its payoff, or write 'strategy' "
-            "there if the first row and column are labels."
-        )
-    if fold(corner) in _CORNERS or (is_word(corner) and "\\" in corner):
-        return True, not all(map(is_number, top)) or len(set(top)) == len(top)
-    rows, columns = _mostly_words(left), _mostly_words(top)
-    if rows != columns:
-        numbers, others = (top, left) if rows else (left, top)
-        if len(numbers) == len(others) > 2 and is_counting(numbers):
-            raise InputError(
-                f"{table.where(0, 0)}: the first {'row' if rows else 'column'} counts upwards and "
-                "may be labels. If so, leave this cell blank; if not, label both sides."
-            )
-    return rows, columns
+def _from_long_table(table: Table) -> Payoffs | None:
+    """The payoffs of a table with a row for each pair of strategies, if it is one."""
+    source, names = table.source, [fold(name) for name in table.row(0)]
+    header = bool((table.kinds[0, -1] == WORD) if source.header is None else source.header)
+    used = [i for i, name in enumerate(names) if i or name not in ("", "index", "unnamed0")]
+    named = [i for i in used if header and _PAYOFF.fullmatch(names[i])]
+    keys = [i for i in used if i not in named] if named else used[:2]
+    columns, body = [i for i in used if i not in keys], table.take(slice(header, None))
+    fits = len(keys) == 2 + ("agent" in names) and len(columns) in (1, 2) and len(body) > 2
+    if not fits or source.labels is False:
+        source.check("labels", source.labels != 2, "2 only for two strategies and a payoff a row")
+        return None
+    sided = all(names[i] in _SIDES for i in keys)
+    keys.sort(key=lambda i: _SIDES[names[i]] if sided else -(names[i] == "agent"))
+    counts = [len(set(body.column(i))) for i in keys]
+    complete = len(set(zip(*map(body.column, keys), strict=True))) == np.prod(counts) == len(body)
+    worded = (body.kinds[:, keys[1]] == WORD).all()
+    if not (source.labels == 2 or worded or sided or (named and complete and min(counts) > 1)):
+        if complete and min(counts) > 1 and len(columns) == 1:
+            remedy = "Set the `labels` option to 2 if they name strategies, or to false if not."
+            source.warn("the first two columns list every pair, yet are taken as payoffs", remedy)
+        return None
+    body = table.with_header(header)
+    payoffs = payoff_numbers(body.take(columns=columns))
+    rows, axes = body.pivot(keys, columns[0])
+    for at in np.argwhere(rows < 0)[:1]:
+        pair = listing([axis[i] for axis, i in zip(axes, at, strict=True)])
+        raise source.error(f"no row gives the payoff of {pair}. List every pair of strategies.")
+    values = first_player(source, payoffs[rows]) if len(columns) == 2 else payoffs[rows, 0]
+    return Payoffs(values, None, tuple(axes[-2]), tuple(axes[-1]))
 
 
-def _mostly_words(cells: Sequence[str]) -> bool:
-    """A stray word among numbers is a mistake to report, not a sign of labels."""
-    return 2 * sum(bool(cell) and not is_number(cell) for cell in cells) > len(cells) and any(
-        map(is_word, cells)
-    )
+def quote_pairs(text: str) -> str:
+    """Keep (6, 4) in one cell, where people have typed rows of such pairs without quotes."""
+    typed = '"' not in text and re.search(f"{_BRACKETED}[ \t,;|]+{_BRACKETED}", text[-2000:])
+    return re.sub(_BRACKETED, r'"\g<0>"', text) if typed else text
 
 
-def _in_order(cells: Sequence[str]) -> bool:
-    values = [parse_number(cell) for cell in cells]
-    return all(a is not None and b is not None and a < b for a, b in pairwise(values))
+def is_constant_sum(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.ptp(first + second) <= _SUM_TOLERANCE * np.abs([first, second]).max())
 
 
-def _check_not_numbered(table: Table) -> None:
-    """Refuse the header 0, 1, 2, ... of `to_csv(index=False)`, which would pass for payoffs."""
-    top, body = table.rows[0], table.rows[1:]
-    if len(top) < 2 or not body or top[0] != "0" or not is_counting(top):
-        return
-    decimals = bool(table.separator) and all("." in cell for cell in body[0])
-    if decimals or len(body) == len(top) > 2:
-        raise InputError(
-            f"{table.source}, line {table.lines[0]}: 0, 1, ... may be column numbers or payoffs. "
-            "Delete the line if it is a header; otherwise label the columns."
-        )
+def first_player(source: Source, pairs: np.ndarray, remedy: str = "") -> np.ndarray:
+    """Player 1's payoffs, from both players' along the last axis."""
+    sums = pairs.sum(-1)
+    if not is_constant_sum(pairs[..., 0], pairs[..., 1]):
+        at = np.unravel_index(np.abs(sums - sums.flat[0]).argmax(), sums.shape)
+        cause = f"the payoffs add up to {sums.flat[0]:.12g} at strategies (1, 1)"
+        cause += f" but {sums[at]:.12g} at ({at[-2] + 1}, {at[-1] + 1})"
+        raise source.error(f"the game is not constant-sum: {cause}. Give one that is.{remedy}")
+    source.note(f"the first of both players' payoffs, which add up to {sums.flat[0]:.6g}")
+    return np.ascontiguousarray(pairs[..., 0])
+
+
+def payoff_numbers(table: Table) -> np.ndarray:
+    """The row player's payoffs, from cells of one number or of two."""
+    source, cells, index = table.source, table.cells, table.index
+    if not matching(cells.at(index[0, 0]), PAIR)[0] or not matching(cells.at(index), PAIR).all():
+        return table.numbers()
+    terms = pc.extract_regex(cells.at(index), PAIR).flatten()
+    pairs = np.stack(list(map(parse_numbers, terms)), -1).reshape(*index.shape, 2)
+    first, second = pairs[..., 0], pairs[..., 1]
+    constant = is_constant_sum(first, second) and np.ptp(first) > 0
+    thousands, commas = (not np.isnan(values[index]).any() for values in (cells.point, cells.comma))
+    if np.isnan(pairs).any() or (commas if source.decimal == "," else thousands and not constant):
+        return table.numbers()
+    # Accountants write a negative amount as (1,50).
+    bracketed = matching(cells.at(index), r"^\(" if constant else r"^\(.*,(\d|\d{3,})\)").any()
+    if commas and not bracketed and source.decimal is None:
+        remedy = "Set the `decimal` option to comma, or to point if each cell is both players'."
+        typed = cells.separator in " ,"
+        if constant and index.size > 3 and typed:
+            raise table.error(0, 0, f"this may be two payoffs or have a decimal comma. {remedy}")
+        typed &= pairs.max() <= 10 or table.row(0)[0].startswith("(")
+        if index.size > 1 and (constant or typed or np.array_equal(first, second.T)):
+            source.warn("cells such as 1,0 are taken as one number, not a pair of payoffs", remedy)
+        return table.numbers()
+    return first_player(source, pairs, " For decimal commas, set `decimal` to comma." * commas)

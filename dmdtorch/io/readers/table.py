@@ -1,211 +1,187 @@
-"""The one reader of tables: CSV, TSV, whitespace-separated text and .xlsx."""
+"""A rectangle of cells that remembers where in its file each one stands."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pyarrow.compute as pc
 
 from dmdtorch.errors import InputError
-from dmdtorch.io.readers import numerals
-from dmdtorch.io.readers.delimited import Row, split_text
-from dmdtorch.io.readers.files import ZIP_MAGIC, FilePath, locate, read_bytes, read_text
-from dmdtorch.io.readers.layout import find_layout
-from dmdtorch.io.readers.names import choices, matches, quoted
-from dmdtorch.io.readers.workbook import read_sheet
-
-_NOT_PLAIN = re.compile(r"[^0-9eE+.-]")
+from dmdtorch.io.readers.cells import BLANK, NUMBER, WORD, Cells, strings
+from dmdtorch.io.readers.names import check_spelling, choices, listing, matches, quoted
+from dmdtorch.io.readers.source import Source
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    """A rectangle of trimmed text cells that remembers where in its file each one stands.
+    """Rows and columns as an `index` into the file's cells, so that cutting copies no text.
 
-    Attributes:
-        source: the file, as messages name it.
-        header: the columns' names, or None.
-        rows: the cells below the header.
-        lines: each row's line in the file, from 1.
-        columns: each column's number in the file, from 1.
-        titles: the rows above the table.
-        separator: what stood between cells; empty for a workbook.
-        decimal: the decimal mark if it was given; otherwise the numbers decide.
+    `lines` and `columns` number them as the file does; a column numbered 0 is a graph's attribute.
+    `titles` are the cells of the lines above the table.
     """
 
-    source: str
-    header: tuple[str, ...] | None
-    rows: tuple[Sequence[str], ...]
-    lines: tuple[int, ...]
-    columns: tuple[int, ...]
-    titles: tuple[Row, ...] = ()
-    separator: str = ""
-    decimal: str | None = None
+    source: Source
+    cells: Cells
+    index: np.ndarray
+    lines: np.ndarray
+    columns: np.ndarray
+    header: tuple[str, ...] | None = None
+    titles: dict[int, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, source: Source, header: list[str], texts: list[str], lines: Any) -> "Table":
+        """Named attributes, from their texts row by row."""
+        index = np.arange(len(texts)).reshape(len(lines), len(header))
+        cells, columns = Cells(strings([*texts, ""])), np.zeros(len(header), dtype=int)
+        return cls(source, cells, index, np.asarray(lines), columns, tuple(header))
+
+    def __len__(self) -> int:
+        return len(self.lines)
 
     @property
     def width(self) -> int:
-        """The number of columns."""
         return len(self.columns)
 
-    def with_header(self) -> "Table":
-        """This table with its first row as the header."""
-        if len(self.rows) < 2:
-            raise InputError(
-                f"{self.source}, line {self.lines[0]}: a header with no rows of data below it. "
-                "Check that the whole table was saved."
-            )
-        header = tuple(" ".join(name.split()) for name in self.rows[0])
-        return replace(self, header=header, rows=self.rows[1:], lines=self.lines[1:])
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        return self.cells.kinds[self.index]
 
-    def find(self, name: str) -> int:
-        """The position of the column of this name, in any letter case."""
-        if self.header is None:
-            raise InputError(
-                f"{self.source}: no header, so no column is named {name!r}. Add a row of names."
-            )
-        found = matches(str(name), self.header)
+    @cached_property
+    def names(self) -> list[str]:
+        header = self.header or [""] * self.width
+        return [name or f"column {at}" for name, at in zip(header, self.columns, strict=True)]
+
+    def take(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Table":
+        header = self.header and tuple(np.array(self.header, dtype=object)[columns])
+        index, lines, at = self.index[rows][:, columns], self.lines[rows], self.columns[columns]
+        return replace(self, index=index, lines=lines, columns=at, header=header)
+
+    def row(self, row: int) -> list[str]:
+        # numpy.savetxt writes its header as a comment.
+        texts = self.cells.at(self.index[row]).to_pylist()
+        return [" ".join(text.removeprefix("# ").split()) for text in texts]
+
+    def column(self, column: int, rows: Any = slice(None)) -> list[str]:
+        return self.cells.at(self.index[rows, column]).to_pylist()
+
+    def values(self, rows: Any = slice(None), columns: Any = slice(None)) -> np.ndarray:
+        """A first look at the numbers, for guessing: under either decimal mark, NaN for others."""
+        point = self.cells.point[index := self.index[rows, columns]]
+        return np.fmin(point, self.cells.comma[index]) if self.cells.has_commas else point
+
+    def with_header(self, header: bool = True) -> "Table":
+        """This table with its first row as the header, if it is one."""
+        self.source.note(f"line {self.lines[0]} is the header" if header else "no header")
+        if not header:
+            return self
+        if len(self) < 2:
+            raise self.source.error("a header with no rows of data below it.", self.lines[0])
+        top, unnumbered = self.row(0), np.flatnonzero((self.kinds != NUMBER).all(1))
+        last = self.cells.at(self.index[unnumbered, -1])
+        for row in unnumbered[np.asarray(pc.equal(last, top[-1]))]:
+            if row and self.width > 1 and self.row(row) == top:
+                raise self.source.error("the header again. Delete it.", self.lines[row])
+        return replace(self.take(slice(1, None)), header=tuple(top))
+
+    def find(self, name: str | int) -> int:
+        """The column of this name, in any letter case, or else at this position from 1."""
+        found = matches(str(name), self.names)
+        if not found and str(name).isdecimal() and 1 <= int(name) <= self.width:
+            return int(name) - 1
         if not found:
-            raise InputError(
-                f"{self.source}: no column is named {name!r}. {choices(str(name), self.header)}"
-            )
+            hint = choices(str(name), self.names) if self.header else "There is no header."
+            raise self.source.error(f"no column is named {name!r}. {hint} Or give its position.")
         if len(found) > 1:
-            first, second = (self.columns[i] for i in found[:2])
-            raise InputError(
-                f"{self.source}: columns {first} and {second} are both named {name!r}. Rename one."
-            )
+            at = self.columns[found]
+            raise self.source.error(f"columns {at[0]} and {at[1]} are both named {name!r}.")
         return found[0]
 
-    def find_all(self, names: Sequence[str], option: str) -> list[int]:
-        """The positions of the columns that an option lists, each once."""
-        found = [self.find(name) for name in ([names] if isinstance(names, str) else names)]
-        if not found or len(set(found)) < len(found):
-            raise InputError(
-                f"{self.source}: the `{option}` option is {list(names)}. List at least one "
-                "column, and each only once."
-            )
+    def find_all(self, names: Any, option: str) -> list[int]:
+        found = [self.find(name) for name in np.ravel(names).tolist()]
+        self.source.check(option, 0 < len(found) == len(set(found)), "columns, each listed once")
         return found
 
     def where(self, row: int, column: int) -> str:
-        """A cell's place, for the start of a message."""
-        name = f" ({quoted(self.header[column])})" if self.header and self.header[column] else ""
-        return f"{self.source}, line {self.lines[row]}, column {self.columns[column]}{name}"
+        name = quoted(self.header[column]) if self.header and self.header[column] else ""
+        at = self.columns[column]
+        place = f"column {at}{name and f' ({name})'}" if at else f"attribute {name}"
+        return f"{self.source.name}, line {self.lines[row]}, {place}"
 
-    def cells(self, column: int) -> list[str]:
-        """One column as it stands."""
-        return [row[column] for row in self.rows]
+    def error(self, row: Any, column: Any, message: str) -> InputError:
+        return InputError(f"{self.where(row, column)}: {message}")
+
+    def levels(self, columns: Any) -> tuple[np.ndarray, list[str]]:
+        """Each cell's position among the different texts, and those in order of appearance."""
+        for row, i in np.argwhere(self.kinds[:, np.ravel(columns)] == BLANK)[:1]:
+            raise self._not_a_value(row, np.ravel(columns)[i])
+        found = self.cells.at(index := self.index[:, columns]).dictionary_encode()
+        names: dict[str, int] = {}
+        texts = (" ".join(text.split()) for text in found.dictionary.to_pylist())
+        merged = np.array([names.setdefault(text, len(names)) for text in texts], dtype=np.int64)
+        return merged[np.asarray(found.indices)].reshape(index.shape), list(names)
 
     def texts(self, column: int) -> list[str]:
-        """One column, which must have no blanks."""
-        cells = self.cells(column)
-        if "" in cells:
-            raise self._not_a_value(cells.index(""), column)
-        return [" ".join(cell.split()) for cell in cells]
+        codes, names = self.levels(column)
+        return [names[code] for code in codes.tolist()]
 
-    def numbers(self, columns: Sequence[int] | None = None) -> NDArray[np.float64]:
-        """The columns (all by default) as finite numbers, `[rows, columns]`."""
-        columns = range(self.width) if columns is None else columns
-        cells = [row[i] for row in self.rows for i in columns]
-        shape = (len(self.rows), len(columns))
-        values = self._plain_numbers(cells)
-        if values is None:
-            decimal = self.decimal or self._find_decimal(cells, columns)
-            parsed = [numerals.parse_number(cell, decimal) for cell in cells]
-            if None in parsed:
-                row, i = divmod(parsed.index(None), len(columns))
-                raise self._not_a_value(row, columns[i])
-            values = np.array(parsed, dtype=np.float64)
-        return values.reshape(shape)
+    def numbers(self, columns: Any = None, *, holes: bool = False) -> np.ndarray:
+        """The columns (all by default) as finite numbers; with `holes`, NaN for a missing one."""
+        columns = np.arange(self.width) if columns is None else np.asarray(columns, dtype=int)
+        index = self.index.take(columns, axis=1)
+        comma = (self.source.decimal or self._find_decimal(index, columns)) == ","
+        if comma or self.cells.has_commas:
+            self.source.note("decimal commas" if comma else "commas part thousands")
+        values = (self.cells.comma if comma else self.cells.point)[index]
+        wrong = np.isnan(values)
+        if wrong.any() and (wrong := wrong & (self.kinds[:, columns] >= WORD * holes)).any():
+            row, i = np.argwhere(wrong)[0]
+            raise self._not_a_value(row, columns[i])
+        return values
 
-    def _plain_numbers(self, cells: list[str]) -> NDArray[np.float64] | None:
-        """The quick way through a large file written by a program."""
-        if self.decimal == "," or self.separator == ";" or _NOT_PLAIN.search("".join(cells)):
-            return None
-        if self.separator != "," and any("," in cell for row in self.rows for cell in row):
-            return None
-        try:
-            values = np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            return None
-        return values if np.isfinite(values).all() else None
-
-    def _find_decimal(self, cells: list[str], columns: Sequence[int]) -> str:
-        def place(cell: str) -> str:
-            row, i = divmod(cells.index(cell), len(columns))
-            return self.where(row, columns[i])
-
-        found = numerals.decimal_evidence(cells)
-        if "." in found and "," in found:
-            first, second = sorted((found["."], found[","]), key=cells.index)
-            raise InputError(
-                f"{place(second)}: {quoted(second)} and the earlier {quoted(first)} have "
-                "different decimal marks. Use one throughout."
-            )
-        if list(found) != ["?"]:
-            return "," if "," in found else "."
-        marks = numerals.decimal_evidence(chain.from_iterable(self.rows)).keys() - {"?"}
-        if len(marks) == 1:
-            return marks.pop()
+    def _find_decimal(self, index: np.ndarray, columns: np.ndarray) -> str:
+        if not self.cells.has_commas and self.cells.separator != ";":
+            return "."
+        for scope in (index, self.index):
+            point, comma = self.cells.point[scope], self.cells.comma[scope]
+            needs = [np.isnan(comma) > np.isnan(point), np.isnan(point) > np.isnan(comma)]
+            if scope is index and needs[0].any() and needs[1].any():
+                row, i = divmod(max(int(cells.argmax()) for cells in needs), len(columns))
+                cause = "this number and an earlier one have different decimal marks"
+                raise self.error(row, columns[i], f"{cause}. Use one throughout.")
+            if needs[0].any() != needs[1].any():
+                return "." if needs[0].any() else ","
+            if scope is index and not len(unclear := np.argwhere(abs(point - comma) > 0)):
+                return "."
+        row, i = unclear[0]
         # Semicolons are the custom of the places that write decimal commas.
-        usual = "," if self.separator == ";" else "."
-        if usual in found["?"]:
+        cell, usual = self.row(row)[columns[i]], "," if self.cells.separator == ";" else "."
+        if usual in cell:
             return usual
-        raise InputError(
-            f"{place(found['?'])}: {quoted(found['?'])} may have a decimal mark or a thousands "
-            "separator. Set the `decimal` option to point or comma."
-        )
+        cause = f"{quoted(cell)} may have a decimal mark or a thousands separator"
+        raise self.error(row, columns[i], f"{cause}. Set the `decimal` option to point or comma.")
 
     def _not_a_value(self, row: int, column: int) -> InputError:
-        cell = self.rows[row][column]
-        if not cell:
+        cell, kind = quoted(self.row(row)[column]), self.kinds[row, column]
+        cause = f"{cell} is not a finite number. Correct it, or delete the row."
+        if kind == BLANK:
             cause = "the cell is blank. Fill it in, or delete the row."
-        elif numerals.is_number(cell):
-            cause = f"{quoted(cell)} has the other decimal mark. Check the `decimal` option."
-        else:
-            cause = f"{quoted(cell)} is not a finite number. Correct it, or delete the row."
-        return InputError(f"{self.where(row, column)}: {cause}")
+        elif kind == NUMBER:
+            cause = f"{cell} has the other decimal mark. Check the `decimal` option."
+        elif 0 in (row, column):
+            cause += " If it is a name, set the `header` or `labels` option to true."
+        return self.error(row, column, cause)
 
-
-def read_table(
-    path: FilePath,
-    *,
-    header: bool | None = None,
-    row_labels: bool = False,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | int | None = None,
-) -> Table:
-    """Read a table, without its title, comments and empty rows.
-
-    Args:
-        path: CSV, TSV, whitespace-separated text or .xlsx; the content decides which.
-        header: whether the first row names the columns. By default it does if it has no numbers.
-        row_labels: allow a header without a cell above the rows' labels, as R writes it.
-        encoding: the text's encoding, where it is not UTF-8, UTF-16 or Windows-1252.
-        decimal: "point" or "comma" (or the mark itself), where the numbers leave it open.
-        sheet: a workbook's sheet, by name or by position from 1.
-    """
-    file = locate(path)
-    source = str(file)
-    decimal = numerals.check_decimal(source, decimal)
-    if read_bytes(file, len(ZIP_MAGIC)) == ZIP_MAGIC:
-        rows, separator = read_sheet(file, sheet), ""
-    elif sheet is not None:
-        raise InputError(f"{file}: not an .xlsx workbook. Leave out the `sheet` option.")
-    else:
-        rows, separator = split_text(source, read_text(file, encoding), decimal)
-    rows, columns, titles = find_layout(source, rows, separator, row_labels=row_labels)
-    table = Table(
-        source,
-        None,
-        tuple(row.cells for row in rows),
-        tuple(row.line for row in rows),
-        tuple(columns),
-        tuple(titles),
-        separator,
-        decimal,
-    )
-    if header is None:
-        top = rows[0].cells
-        header = any(map(numerals.is_word, top)) and not any(map(numerals.is_number, top))
-    return table.with_header() if header else table
+    def pivot(self, keys: list[int], column: int) -> tuple[np.ndarray, list[list[str]]]:
+        """A long table's row for each combination of the keys (-1 for none), and their values."""
+        codes, names = zip(*map(self.levels, keys), strict=True)
+        for own, axis in zip(codes, names, strict=True):
+            check_spelling(self.source, axis, own, self.lines)
+        self.source.limit(np.prod(shape := list(map(len, names)), dtype=object))
+        rows = np.full(shape, -1)
+        rows[codes] = np.arange(len(self))
+        for row in np.flatnonzero(rows[codes] != np.arange(len(self)))[:1]:
+            cause = f"{listing([self.row(row)[key] for key in keys])} is listed twice"
+            raise self.error(row, column, f"{cause}. Keep one row for each combination.")
+        self.source.note(f"a long table, with the values in {quoted(self.names[column])}")
+        return rows, list(names)

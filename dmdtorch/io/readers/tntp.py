@@ -4,83 +4,50 @@ import re
 
 import numpy as np
 
-from dmdtorch.errors import InputError
 from dmdtorch.io.readers import limits
 from dmdtorch.io.readers.links import Links
 from dmdtorch.io.readers.names import quoted
+from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
 
-_METADATA = re.compile(r"<([^>]*)>(.*)")
-_WHOLE = re.compile("[0-9]{1,18}")
-_USUAL_COLUMNS = (
-    *("init_node", "term_node", "capacity", "length", "free_flow_time"),
-    *("b", "power", "speed", "toll", "link_type"),
-)
+_USUAL_COLUMNS = "init_node term_node capacity length free_flow_time b power speed toll link_type"
 
 
-def parse_tntp(source: str, text: str) -> Links:
+def parse_tntp(source: Source, text: str) -> Links:
     """The network, whose nodes are named by their numbers."""
-    metadata: dict[str, tuple[int, str]] = {}
-    rows: list[list[str]] = []
-    lines: list[int] = []
-    heading = ""
+    metadata, rows, heading = {"FIRST THRU NODE": "0"}, dict[int, list[str]](), ""
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if match := _METADATA.match(line):
-            metadata[" ".join(match[1].upper().split())] = (number, match[2].strip())
+        if match := re.match(r"<([^>]*)>(.*)", line):
+            metadata[" ".join(match[1].upper().split())] = match[2].strip()
         elif line.startswith("~"):
             heading = heading if rows else line.strip("~; \t")
         elif cells := line.partition("~")[0].rstrip("; \t").split():
-            rows.append(cells)
-            lines.append(number)
-    count = _declared(source, metadata, "NUMBER OF NODES")
-    limits.check_size(source, count, limits.NODES, "nodes")
-    links = _declared(source, metadata, "NUMBER OF LINKS")
-    for number, cells in zip(lines, rows, strict=True):
-        _check_row(f"{source}, line {number}", cells, len(rows[0]), count)
+            rows[number] = cells
+    for tag in (tags := ("NUMBER OF NODES", "NUMBER OF LINKS", "FIRST THRU NODE")):
+        if not re.fullmatch("[0-9]{1,18}", metadata.get(tag, "")):
+            raise source.error(f"no <{tag}> with a whole number. Give the _net.tntp file.")
+    count, links, first = (int(metadata[tag]) for tag in tags)
+    source.limit(count, limits.NODES, "nodes")
+    width = max(len(next(iter(rows.values()), ())), 2)
+    for number, cells in rows.items():
+        if len(cells) != width or not re.fullmatch("[0-9]{1,18} [0-9]{1,18}", " ".join(cells[:2])):
+            cause = f"expected {width} fields, two nodes first, found {quoted(' '.join(cells))}"
+            raise source.error(f"{cause}. Correct it; start a comment with ~.", number)
     if links != len(rows) or not rows:
-        raise InputError(
-            f"{source}: <NUMBER OF LINKS> is {links}, but {len(rows)} are listed. Correct the "
-            "count, or download the file again."
-        )
-    first = _declared(source, metadata, "FIRST THRU NODE") if "FIRST THRU NODE" in metadata else 1
-    header = _column_names(heading, len(rows[0]))
-    return Links(
-        source,
-        tuple(str(node) for node in range(1, count + 1)),
-        np.array([(int(cells[0]), int(cells[1])) for cells in rows], dtype=np.int64) - 1,
-        np.ones(links, dtype=bool),
-        Table(source, header, tuple(rows), tuple(lines), tuple(range(1, len(header) + 1))),
-        through=np.arange(1, count + 1) >= first,
-    )
-
-
-def _declared(source: str, metadata: dict[str, tuple[int, str]], tag: str) -> int:
-    if tag not in metadata:
-        raise InputError(f"{source}: no <{tag}> line. Give the network's _net.tntp file.")
-    line, value = metadata[tag]
-    if not _WHOLE.fullmatch(value):
-        raise InputError(f"{source}, line {line}: <{tag}> is {quoted(value)}. Give a whole number.")
-    return int(value)
-
-
-def _check_row(place: str, cells: list[str], width: int, nodes: int) -> None:
-    for column, cell in enumerate(cells[:2], 1):
-        if not _WHOLE.fullmatch(cell) or not 1 <= int(cell) <= nodes:
-            raise InputError(
-                f"{place}, column {column}: {quoted(cell)} is not a node from 1 to {nodes}. "
-                "Correct it or <NUMBER OF NODES>; start a comment with ~."
-            )
-    if len(cells) != max(width, 2):
-        raise InputError(
-            f"{place}: expected {max(width, 2)} fields, found {len(cells)}. Give every link the "
-            "same fields."
-        )
-
-
-def _column_names(heading: str, width: int) -> tuple[str, ...]:
+        cause = f"<NUMBER OF LINKS> is {links}, but {len(rows)} are listed"
+        raise source.error(f"{cause}. Correct the count, or download the file again.")
     # Older files have spaces inside the names and tabs between them.
-    for names in (heading.split("\t"), heading.split()):
-        filled = tuple(name.strip() for name in names if name.strip())
-        if len(filled) == width:
-            return filled
-    return (*_USUAL_COLUMNS, *(f"column {i}" for i in range(11, width + 1)))[:width]
+    headers = [list(filter(None, map(str.strip, heading.split(gap)))) for gap in ("\t", None)]
+    headers.append((_USUAL_COLUMNS.split() + [""] * width)[:width])
+    header = next(names for names in headers if len(names) == width)
+    table = Table.of(source, header, [cell for row in rows.values() for cell in row], list(rows))
+    ends = np.array([row[:2] for row in rows.values()]).astype(np.int64)
+    outside = np.argwhere((ends < 1) | (ends > count))
+    ids = np.unique(ends) if len(outside) else np.arange(1, count + 1)
+    for row, column in outside[: len(ids) > count]:
+        cause = f"'{ends[row, column]}' is not a node from 1 to {count}, and {len(ids)} ids occur"
+        raise source.error(f"{cause}. Correct it or <NUMBER OF NODES>.", table.lines[row])
+    if first > ids[0]:
+        source.note(f"no path passes through a node below {first}")
+    nodes, one_way = tuple(map(str, ids)), np.ones(links, dtype=bool)
+    return Links(nodes, np.searchsorted(ids, ends), one_way, table, through=ids >= first)

@@ -2,45 +2,31 @@
 
 import re
 
-from dmdtorch.errors import InputError
 from dmdtorch.io.readers.names import quoted
+from dmdtorch.io.readers.source import Source
 
 
 class Tokens:
     """The matches of a pattern, one at a time. `next` is the upcoming one, or "" at the end."""
 
-    def __init__(self, source: str, text: str, pattern: re.Pattern[str]) -> None:
-        self.source = source
-        self.next = ""
-        self.line = 1
-        self._text = text
-        self._matches = pattern.finditer(text)
-        self._position = 0
+    def __init__(self, source: Source, text: str, pattern: re.Pattern[str]) -> None:
+        self.source, self.next, self.line = source, "", 1
+        self._matches, self._position = pattern.finditer(text), 0
         self.take()
 
     def take(self) -> str:
-        """Return the upcoming token and move past it."""
         token, match = self.next, next(self._matches, None)
         self.next = match[0] if match else ""
         if match:
-            self.line += self._text.count("\n", self._position, match.start())
+            self.line += match.string.count("\n", self._position, match.start())
             self._position = match.start()
         if self.next == '"':
-            raise InputError(
-                f"{self.source}, line {self.line}: a quotation mark is never closed. Close it."
-            )
+            raise self.source.error("a quotation mark is never closed. Close it.", self.line)
         return token
 
-    def expect(self, token: str) -> None:
-        """Move past a token that the format requires."""
-        if self.next != token:
-            raise self.unexpected(repr(token))
-        self.take()
-
-    def unexpected(self, wanted: str) -> InputError:
-        """The error for an upcoming token that is not what the format has there."""
-        found = quoted(self.next) if self.next else "the end of the file"
-        return InputError(
-            f"{self.source}, line {self.line}: expected {wanted}, found {found}. Correct the "
-            "file, or export it again."
-        )
+    def expect(self, pattern: str, wanted: str | None = None) -> str:
+        if not re.fullmatch(pattern, self.next):
+            found = quoted(self.next) if self.next else "the end of the file"
+            cause = f"expected {wanted or repr(pattern)}, found {found}"
+            raise self.source.error(f"{cause}. Correct the file, or export it again.", self.line)
+        return self.take()

@@ -1,0 +1,158 @@
+"""Read a graph from a list of links, with or without a header, or from an adjacency matrix."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from dmdtorch.io.readers.cells import NUMBER, WORD
+from dmdtorch.io.readers.links import Links
+from dmdtorch.io.readers.names import check_spelling, distinct, fold, is_counting, quoted
+from dmdtorch.io.readers.source import Source
+from dmdtorch.io.readers.table import Table
+
+# In order of preference: "start" and "end" may be times in a table that also has "source".
+_END_NAMES = (
+    "source/target from/to tail/head src/dst src/dest src/tgt source/destination source/dest "
+    "source/sink origin/destination origin/dest init/term start/end sender/receiver u/v i/j "
+    "node1/node2 nodea/nodeb anode/bnode fnode/tnode fbus/tbus frombus/tobus agent1/agent2"
+)
+_DECORATION = re.compile("^node(?=..)|(?<=..)(nodeid|node)$|(?<=.)id$")
+# What a column's words say of a link: 1 is one-way, -1 one-way against its listing, 0 two-way.
+_YES, _NO = dict.fromkeys(("true", "yes", "1", "t", "y"), 1), ("false", "no", "0", "f", "n")
+_WAYS = {"directed": 1, "undirected": 0, "oneway": 1, "twoway": 0, "both": 0, "bidirectional": 0}
+_WAYS |= {"forward": 1, "backward": -1, "reverse": -1, "1": 1, "0": 0, "-1": -1}
+_ONE_WAY = _WAYS | _YES | dict.fromkeys(_NO, 0)
+_TWO_WAY = dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, 1)
+_DIRECTIONS = {"directed": _ONE_WAY, "isdirected": _ONE_WAY, "dirflag": _WAYS}
+_DIRECTIONS |= {"oneway": _ONE_WAY | {"": 0, "reversible": 0, "alternating": 0}}
+_DIRECTIONS |= dict.fromkeys(("twoway", "bidirectional", "undirected"), _TWO_WAY)
+_DIRECTIONS |= {"direction": _WAYS, "dir": _WAYS, "type": {"directed": 1, "undirected": 0}}
+_SETTLE = "Set the `labels` option to false for a matrix, or to 2 if the first two are nodes."
+
+
+def links_from_table(table: Table, directions: bool) -> Links:
+    """The links, with the `directions` that a column states if they are wanted."""
+    source = table.source
+    if table.width < 2:
+        raise source.error("only one column. List two nodes per line.", table.lines[0])
+    named = _named_ends(table) if source.header is not False else None
+    # An unnamed first column is the row index that pandas and R write.
+    first = int(table.width > 2 and (source.labels is True or not table.row(0)[0]))
+    worded = len(table) > 1 and (table.kinds[0, first:] == WORD).all()
+    unclear = table.width - first > 3 or (table.width > 2 and worded and NUMBER in table.kinds[1])
+    if unclear and not named and source.labels != 2:
+        cause = "cannot tell which columns hold the nodes. Name them 'source' and 'target'"
+        raise source.error(f"{cause}. {_SETTLE}", table.lines[0])
+    other = first or (worded and (table.kinds[1:] == NUMBER).all(0).sum() > (table.width == 2))
+    header = bool(named or other) if source.header is None else source.header
+    table = table.with_header(header)
+    codes, names = table.levels(columns := named or [first, first + 1])
+    source.note(f"links from {' to '.join(quoted(table.names[i]) for i in columns)}")
+    # NumPy and pandas write whole numbers as floats when another column has fractions.
+    if all(re.fullmatch(r"\d+|\d{1,15}\.\d+(e\+\d+)?", n) and not float(n) % 1 for n in names):
+        index: dict[str, int] = {}
+        whole = (name if name.isdecimal() else str(int(float(name))) for name in names)
+        codes = np.array([index.setdefault(name, len(index)) for name in whole])[codes]
+        names = list(index)
+    check_spelling(source, names, codes, table.lines)
+    for line, cells in () if header else table.titles.items():
+        for cell in sorted(set(cells[:2]) & set(names)):
+            cause = f"names the node {quoted(cell)} but is not a link like the other lines"
+            raise source.error(f"{cause}. Correct or delete it.", line)
+    counts = table.values(0)[:2].tolist(), [len(np.unique(codes[1:])), len(table) - 1]
+    if source.header is None and not header and counts[0] == counts[1] and len(table) > 3:
+        remedy = "Set the `header` option to true if it counts the nodes and links, or to false."
+        source.warn(f"line {table.lines[0]} is taken as a link", remedy)
+    links = Links(tuple(names), codes, None, table)
+    folded = [fold(name) for name in table.names]
+    for key in [key for key in _DIRECTIONS if key in folded and directions]:
+        if links.one_way is None:
+            _read_directions(links, folded.index(key), key)
+    return links
+
+
+def _read_directions(links: Links, column: int, key: str) -> None:
+    table, meanings = links.attributes, _DIRECTIONS[key]
+    words = [re.sub(r"(?<=.)[-_ ]|\.0$", "", cell.lower()) for cell in table.column(column)]
+    for row in (row for row, word in enumerate(words) if word not in meanings):
+        if key in ("direction", "dir", "type"):  # These also name bearings and kinds of road.
+            return
+        raise table.error(row, column, "not true or false. Correct it, or set `directed`.")
+    ways = np.array([meanings[word] for word in words])
+    table.source.note(f"each link's direction from {quoted(table.names[column])}")
+    links.ends[ways < 0], links.one_way = links.ends[ways < 0, ::-1], ways != 0
+    # OSMnx has a row for each direction of a two-way street, which must not be doubled.
+    back = _has_reverse(links.ends, links.ends[ways == 0])
+    if key != "type":
+        links.listed_back = back if key == "oneway" else back & back[ways == 0].all()
+
+
+def _named_ends(table: Table) -> list[int] | None:
+    """The columns that the first row names as the links' two ends."""
+    top = table.row(0)
+    names = [_DECORATION.sub("", fold(name)) for name in top]
+    for rank, pair in enumerate(pair.split("/") for pair in _END_NAMES.split()):
+        if set(pair) <= set(names):
+            if sum(name in pair for name in names) > 2:
+                cause = f"more than one column is named {pair[0]!r} or {pair[1]!r}"
+                raise table.source.error(f"{cause}. Rename the others.", table.lines[0])
+            ends = list(map(names.index, pair))
+            # "u v" is a link, not a header, where u and v are nodes.
+            link = rank > 1 and ends == [0, 1] and WORD not in table.kinds[0, 2:]
+            if not link or not set(top[:2]) & {*table.column(0)[1:], *table.column(1)[1:]}:
+                return ends
+    return None
+
+
+def links_from_matrix(source: Source, array: Any, names: Any) -> Links:
+    """A link from i to j for each entry (i, j) that is not zero, which is its "weight"."""
+    from scipy import sparse
+
+    matrix = sparse.coo_array(sparse.csr_array(array), dtype=np.float64)
+    if matrix.shape[0] != matrix.shape[1] or not (matrix.data >= 0).all():
+        raise source.error("an adjacency matrix is square, and has no negative or missing entry.")
+    matrix.eliminate_zeros()
+    source.note("an adjacency matrix, whose entry (i, j) links i to j")
+    if matrix.diagonal().any() and any(np.allclose(matrix.sum(axis), 1, 0.02) for axis in (0, 1)):
+        remedy = "To use them as mixing weights, save them in an .npz as team1, team2 and so on."
+        source.warn("entries that sum to 1 are only taken to say which links exist", remedy)
+    table = Table.of(source, ["weight"], list(map(repr, matrix.data.tolist())), matrix.row + 1)
+    ends = np.stack(matrix.coords, 1).astype(np.int64)
+    back = _has_reverse(ends, ends)
+    return Links(distinct(list(map(str, names))), ends, ~back, table, back)
+
+
+def _has_reverse(ends: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return np.isin(ends @ [1, 2**31], among @ [2**31, 1])
+
+
+def matrix_in_table(table: Table) -> Links | None:
+    """The links of a table that is an adjacency matrix; None if it is a list of links."""
+    source, (m, n), top = table.source, table.index.shape, table.row(0)
+    if source.labels == 2 or abs(m - n) > 1 or min(m, n) < 3:
+        return None
+    left = table.column(0)
+    both = m == n and sorted(top[1:]) == sorted(left[1:]) and len(set(top[1:])) == n - 1
+    both &= table.kinds[0, 0] != NUMBER or bool(source.header and source.labels)
+    header, labels = int(both or m > n), int(both or m < n)
+    body = table.take(slice(header, None), slice(labels, None))
+    edge = table.values(0) if header else table.values(columns=0)
+    unnamed = m != n and not (np.isnan(edge).all() or is_counting(edge) or source.header)
+    # One word among zeros and ones is a mistake in a matrix, not the name of a node.
+    stray = int(m == n and np.isin(body.values(), (0, 1)).sum() == body.index.size - 1)
+    if (body.kinds == WORD).sum() > stray or unnamed or (not both and _named_ends(table)):
+        return None
+    # People leave a cell blank, or write a dash or inf, where there is no link.
+    values = np.nan_to_num(body.numbers(holes=True))
+    values = values[:, [top.index(name, 1) - 1 for name in left[1:]]] if both else values
+    hollow, symmetric = not values.diagonal().any(), np.array_equal(values, values.T)
+    # Rows of three numbers are also links with a weight each.
+    listed = n == 3 and len(set(values[:, :2].flat)) > 2 and not (values[:, :2] % 1).any()
+    plain = hollow and symmetric and header if listed else hollow or symmetric or values.max() <= 1
+    if both or plain or source.labels is False:
+        names = left[header:] if labels else top if header else range(n)
+        return links_from_matrix(source, values, names)
+    if m != n or (listed and not hollow):
+        return None
+    raise source.error(f"this may be an adjacency matrix or a list of links. {_SETTLE}")
