@@ -93,27 +93,33 @@ class _Earlier:
 class Recipe:
     """The operators that made a trace's constants out of the tensors that its function holds.
 
-    Each step has the results that were not tensors, such as a value that Python branched on.
+    Each step has the results that were not tensors, such as a value that Python branched on. A
+    tensor that was made from Python's numbers alone stands for itself.
     """
 
     steps: list[tuple[Any, Any, Any, list[Any]]]
-    chosen: list[_Earlier]
-    specifications: list[Hashable]
+    chosen: list[_Earlier | Tensor]
+    specifications: dict[int, Hashable]
 
     def constants(self, held: Sequence[Tensor]) -> list[Tensor] | None:
         """The constants that tracing would find with these tensors; None if it might differ."""
         made = list(held)
 
-        def fetch(earlier: _Earlier) -> Tensor:
-            return made[earlier.place]
+        def fetched(tree: Any) -> Any:
+            return mapped(_Earlier, lambda earlier: made[earlier.place], tree)
 
         for op, args, kwargs, read in self.steps:
-            results = leaves(op(*mapped(_Earlier, fetch, args), **mapped(_Earlier, fetch, kwargs)))
-            if [None if isinstance(r, Tensor) else r for r in results] != read:
+            results = leaves(op(*fetched(args), **fetched(kwargs)))
+            if _read(results) != read:
                 return None
             made += [result for result in results if isinstance(result, Tensor)]
-        found = list(map(fetch, self.chosen))
-        return found if list(map(_specification, found)) == self.specifications else None
+        found = list(fetched(self.chosen))
+        alike = all(_specification(found[i]) == old for i, old in self.specifications.items())
+        return found if alike else None
+
+
+def _read(results: list[Any]) -> list[Any]:
+    return [None if isinstance(result, Tensor) else result for result in results]
 
 
 class RecipeWriter:
@@ -122,30 +128,37 @@ class RecipeWriter:
     def __init__(self, held: Sequence[Tensor]) -> None:
         self.complete = True
         self._steps: list[tuple[Any, Any, Any, list[Any]]] = []
+        self._places = {id(tensor): place for place, tensor in enumerate(held)}
         # Keeping the tensors alive keeps their ids apart.
         self._made = list(held)
-        self._places = {id(tensor): place for place, tensor in enumerate(held)}
+        self._literal: dict[int, Tensor] = {}
+        self._read: set[int] = set()
 
-    def _earlier(self, value: Any) -> _Earlier:
-        self.complete &= id(value) in self._places
-        return _Earlier(self._places.get(id(value), 0))
+    def _source(self, value: Any) -> _Earlier | Tensor:
+        if id(value) in self._places:
+            return _Earlier(self._places[id(value)])
+        self.complete &= id(value) in self._literal
+        return value
 
-    def note(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
-        if op is torch.ops.aten.lift_fresh.default:  # A tensor made from Python's numbers.
-            op, args = torch.clone, (result.clone(),)
-        else:
-            args, kwargs = mapped(Tensor, self._earlier, (args, kwargs))
+    def note(self, op: Any, args: Any, kwargs: Any, read: Sequence[Tensor], result: Any) -> None:
+        """`op` gave `result`, from the values of the tensors in `read`."""
         results = leaves(result)
-        self._steps.append(
-            (op, args, kwargs, [None if isinstance(r, Tensor) else r for r in results])
-        )
-        for tensor in results:
-            if isinstance(tensor, Tensor):
-                self._places[id(tensor)] = len(self._made)
-                self._made.append(tensor)
+        tensors = [tensor for tensor in results if isinstance(tensor, Tensor)]
+        literal = all(id(tensor) in self._literal for tensor in read)
+        if op._schema.is_mutable:
+            self.complete &= literal and self._read.isdisjoint(map(storage_of, tensors))
+        if literal:
+            self._literal |= {id(tensor): tensor for tensor in tensors}
+            return
+        self._read.update(map(storage_of, read))
+        self._steps.append((op, *mapped(Tensor, self._source, (args, kwargs)), _read(results)))
+        for tensor in tensors:
+            self._places[id(tensor)] = len(self._made)
+            self._made.append(tensor)
 
     def recipe(self, constants: Sequence[Any]) -> Recipe | None:
-        chosen = list(map(self._earlier, constants))
+        chosen = list(map(self._source, constants))
         if not self.complete:
             return None
-        return Recipe(self._steps, chosen, list(map(_specification, constants)))
+        varying = (i for i, source in enumerate(chosen) if isinstance(source, _Earlier))
+        return Recipe(self._steps, chosen, {i: _specification(constants[i]) for i in varying})

@@ -10,6 +10,7 @@ import torch
 from dmdtorch.errors import DmdError
 
 Shape = tuple[int, ...]
+_SEQUENCES = (list, tuple)
 
 
 class CompileError(DmdError):
@@ -93,7 +94,7 @@ def mapped(kind: Any, function: Callable[[Any], Any], tree: Any) -> Any:
     """Arguments with each `kind` in them replaced. Torch's pytrees take ten times as long."""
     if isinstance(tree, kind):
         return function(tree)
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, _SEQUENCES):
         return tuple([mapped(kind, function, item) for item in tree])
     if isinstance(tree, dict):
         return {name: mapped(kind, function, item) for name, item in tree.items()}
@@ -102,6 +103,6 @@ def mapped(kind: Any, function: Callable[[Any], Any], tree: Any) -> Any:
 
 def leaves(result: Any) -> list[Any]:
     """An operator's results as one flat list."""
-    if isinstance(result, list | tuple):
+    if isinstance(result, _SEQUENCES):
         return [leaf for item in result for leaf in leaves(item)]
     return [result]

@@ -57,6 +57,16 @@ def _facts(op: Any) -> _Facts:
     return _Facts(name, op._schema.is_mutable, bool(dynamic), rewrite_of(op))
 
 
+def _tensors(args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
+    found = []
+    for arg in (*args, *kwargs.values()):
+        if isinstance(arg, Tensor):
+            found.append(arg)
+        elif isinstance(arg, list | tuple):
+            found += [item for item in arg if isinstance(item, Tensor)]
+    return found
+
+
 class _Owner(NamedTuple):
     """The tensor whose memory some views share. One that came from outside has no node."""
 
@@ -127,7 +137,7 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, facts = kwargs or {}, _facts(func)
-        tensors = [t for t in leaves((args, tuple(kwargs.values()))) if isinstance(t, Tensor)]
+        tensors = _tensors(args, kwargs)
         varies = facts.name not in _FACTORIES and any(map(self._mark, tensors))
         if self.writer and func.namespace == "dmdtorch" and int in map(type, args):
             self.writer.complete = False  # It is the handle of one Python object.
@@ -151,8 +161,10 @@ class _Recorder(TorchDispatchMode):
         # A tensor made from Python's numbers is new, and one in NumPy's memory cannot be resized.
         elif func is aten.lift_fresh.default and result.untyped_storage().resizable():
             self._made.add(storage_of(result))
+            tensors = []
         if self.writer:
-            self.writer.note(func, args, kwargs, result)
+            read = [] if _facts(func).name in _FACTORIES else tensors
+            self.writer.note(func, args, kwargs, read, result)
         return result
 
     def _record(self, op: Any, args: Any, kwargs: Any, run: Any) -> Any:
@@ -223,7 +235,7 @@ class _Recorder(TorchDispatchMode):
         if mark is None and self.constants.preserve(target) | varies and self.writer:
             self.writer.complete = False
         if not varies:
-            return self._fold(func, args, kwargs, [target])
+            return self._fold(func, args, kwargs, _tensors(args, kwargs))
         return target.copy_(value)
 
     def _assign(self, target: Tensor, value: Tensor) -> None:
