@@ -77,29 +77,29 @@ def _flaw(function: PerAgent, arguments: Sequence[Tensor]) -> str | None:
 
 
 class Batching:
-    """Calls in one batch until that fails once, and from then on in turn.
+    """Calls in one batch, or in turn once that has failed in the same mode.
 
     Attributes:
-        flaw: why it has given up on batches, if it has.
+        flaw: why it first gave up on a batch, if it has.
     """
 
     def __init__(self) -> None:
         self.flaw: str | None = None
-        self._tried: set[Hashable] = set()
+        self._flaws: dict[Hashable, str | None] = {}
 
     def __call__(
         self, function: PerAgent, arguments: Sequence[Tensor], mode: Hashable
     ) -> Sequence[Tensor]:
         """Layers take other paths in another `mode`, so each mode gets a trial of its own."""
-        flaw, mode = self.flaw, (mode, torch.is_grad_enabled())
-        if flaw is None and mode not in self._tried:
-            flaw = _flaw(function, arguments)
-        if flaw is None:
-            self._tried.add(mode)
+        mode = (mode, torch.is_grad_enabled())
+        if mode not in self._flaws:
+            self._flaws[mode] = _flaw(function, arguments)
+        if (flaw := self._flaws[mode]) is None:
             try:
                 return at_once(function, arguments)
             except RuntimeError as error:  # The function may take a new branch in a later round.
                 flaw = _reason(error)
+        # A mistake in the function or its batch is raised here, and is not held against vmap.
         results = in_turn(function, arguments)
-        self.flaw = flaw
+        self._flaws[mode], self.flaw = flaw, self.flaw or flaw
         return results

@@ -63,7 +63,7 @@ class Conditions:
         with torch.enable_grad():
             self._leaf = point.clone().requires_grad_()
             self._slope = slope_of(mean, self._leaf, sets)
-        self._field = self._each(lambda own, f: own.tangent(f), signs * self._slope.detach())
+        self._field = self._each(self._without_offset, signs * self._slope.detach(), point)
         self._scale = self._each(self._scale_of, point)
         self._use(self._first_steps() if steps is None else steps)
         if steps is None:
@@ -88,6 +88,11 @@ class Conditions:
         """A coordinate's own size, or else its range, unless that dwarfs the whole point."""
         reach = geometry.extent().to(point).clamp_max(max(1.0, float(point.abs().max())))
         return point.abs().maximum(reach)
+
+    @staticmethod
+    def _without_offset(geometry: Geometry, field: Tensor, point: Tensor) -> Tensor:
+        """The field or its tangent part, which give one step: whichever loses less to rounding."""
+        return min(field, geometry.tangent(field), key=lambda f: float((f * point).abs().sum()))
 
     def _random(self) -> Tensor:
         return torch.randn(len(self.point), generator=self._generator, dtype=torch.float64)
