@@ -10,5 +10,5 @@ algorithm:
   restarts: true
   adapt: true
   exchanges: null # gossip exchanges a round; by default as the graph needs
-  epoch: 250
+  epoch: null # rounds in the first epoch: 24, or 250 with adapt=false
   growth: 1.15

@@ -15,16 +15,18 @@ class Agreement:
     Attributes:
         lr: the first step size, unless the user gives one.
         exchanges: how often a team gossips each quantity in a round.
-        largest_lr: how far an agent may raise its step.
+        largest_lr: how far an agent may raise its step, for an algorithm that wants to know.
         unit: the largest extent of either set; steps in smaller blocks are scaled down from it.
         gradient_calls: spent by each agent on agreeing.
         probes: exchanges spent on agreeing.
         numbers_sent: by all agents, in those exchanges.
         lr_given: whether the user gave the first step size.
         lr_ratio: team 2's step size over team 1's.
-        accelerated: for each team, whether its exchanges use Chebyshev's polynomial.
-        lowest: for that, a lower bound on the eigenvalues of the teams' weights.
-        highest: their second largest eigenvalue.
+        accelerated: for each team, whether its exchanges apply Chebyshev's polynomial of W.
+        lowest: the lower end of the interval of eigenvalues that the polynomial damps.
+        highest: its upper end.
+        alike: whether all agents of each team hold the same cost.
+        mixing_gap: the share of their disagreement that unlike agents lose in a round.
         flood_rounds: the rounds that a minimum needs to reach a whole team.
     """
 
@@ -40,6 +42,8 @@ class Agreement:
     accelerated: tuple[bool, bool] = (False, False)
     lowest: float = -1.0
     highest: float = 1.0
+    alike: bool = False
+    mixing_gap: float = 1.0
     flood_rounds: int = 1
 
     @property
@@ -58,4 +62,4 @@ class TeamSetup:
     def __init__(self, geometry: Geometry, agreement: Agreement, like: Tensor) -> None:
         self.geometry, self.agreement = geometry, agreement
         self.extent = geometry.extent().to(like)
-        self.metric = (self.extent / agreement.unit).square()
+        self.metric = geometry.fit_steps((self.extent / agreement.unit).square())

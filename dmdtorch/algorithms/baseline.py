@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from dmdtorch.algorithms import auto_step
+from dmdtorch.algorithms import fixed_step
 from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.algorithms.averaging import Averaged
 from dmdtorch.graphs.communication import Communication
@@ -14,7 +14,7 @@ from dmdtorch.problem.placed import PlacedGame
 class Baseline(Averaged):
     """One exchange for each quantity, and one constant step for all coordinates.
 
-    The default step is min(`alone`, `together`·(1 − λ)/(λρ)) / L, in the terms of `auto_step`.
+    The default step is min(`alone`, `together`·(1 − λ)/(λρ)) / L, in the terms of `fixed_step`.
     """
 
     mirror: ClassVar[str] = "euclidean"
@@ -23,4 +23,4 @@ class Baseline(Averaged):
     together: ClassVar[float]
 
     def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
-        return auto_step.one_step(placed, communication, self.alone, self.together)
+        return fixed_step.agree(placed, communication, self.alone, self.together)

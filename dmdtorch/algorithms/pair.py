@@ -7,27 +7,38 @@ from typing import Any
 from torch.utils._pytree import register_pytree_node
 
 
-def _side(value: Any, team: int) -> Any:
-    if isinstance(value, Pair):
-        return value.second if team else value.first
-    return type(value)(_side(v, team) for v in value) if type(value) in (list, tuple) else value
+def _sides(values: Any) -> tuple[list[Any], list[Any]]:
+    """Each team's version of some arguments, which may hold pairs, also within lists."""
+    first, second = list(values), list(values)
+    for position, value in enumerate(values):
+        kind = type(value)
+        if kind is Pair:
+            first[position], second[position] = value.first, value.second
+        elif kind is list or kind is tuple:
+            first[position], second[position] = map(kind, _sides(value))
+    return first, second
 
 
 def each(function: Callable[..., Any], *args: Any, **kwargs: Any) -> "Pair":
     """`function` for each team, with every pair among the arguments replaced by its own part."""
-    results = (
-        _side(function, team)(*_side(args, team), **{n: _side(v, team) for n, v in kwargs.items()})
-        for team in (0, 1)
-    )
-    return Pair(*results)
+    (one, *first), (other, *second) = _sides((function, *args))
+    if not kwargs:
+        return Pair(one(*first), other(*second))
+    named = [dict(zip(kwargs, side, strict=True)) for side in _sides(kwargs.values())]
+    return Pair(one(*first, **named[0]), other(*second, **named[1]))
 
 
-def _forward(operation: Callable[..., Any]) -> Callable[..., "Pair"]:
-    return lambda *operands: each(operation, *operands)
+def _binary(operation: Callable[[Any, Any], Any]) -> Callable[["Pair", Any], "Pair"]:
+    def apply(left: "Pair", right: Any) -> "Pair":
+        if type(right) is Pair:
+            return Pair(operation(left.first, right.first), operation(left.second, right.second))
+        return Pair(operation(left.first, right), operation(left.second, right))
+
+    return apply
 
 
-def _reflected(operation: Callable[..., Any]) -> Callable[..., "Pair"]:
-    return lambda right, left: each(operation, left, right)
+def _reflected(operation: Callable[[Any, Any], Any]) -> Callable[["Pair", Any], "Pair"]:
+    return _binary(lambda right, left: operation(left, right))
 
 
 class Pair:
@@ -60,23 +71,28 @@ class Pair:
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return each(func, *args, **(kwargs or {}))
 
+    def __neg__(self) -> "Pair":
+        return Pair(-self.first, -self.second)
+
+    def __invert__(self) -> "Pair":
+        return Pair(~self.first, ~self.second)
+
     def __bool__(self) -> bool:
         raise TypeError("a pair has no truth value. Use torch.where, or teams.when.")
 
     def __repr__(self) -> str:
         return f"Pair({self.first!r}, {self.second!r})"
 
-    __add__, __radd__ = _forward(operator.add), _reflected(operator.add)
-    __sub__, __rsub__ = _forward(operator.sub), _reflected(operator.sub)
-    __mul__, __rmul__ = _forward(operator.mul), _reflected(operator.mul)
-    __truediv__, __rtruediv__ = _forward(operator.truediv), _reflected(operator.truediv)
-    __pow__, __rpow__ = _forward(operator.pow), _reflected(operator.pow)
-    __mod__, __getitem__ = _forward(operator.mod), _forward(operator.getitem)
-    __and__, __or__ = _forward(operator.and_), _forward(operator.or_)
-    __neg__, __invert__ = _forward(operator.neg), _forward(operator.invert)
-    __lt__, __le__ = _forward(operator.lt), _forward(operator.le)
-    __gt__, __ge__ = _forward(operator.gt), _forward(operator.ge)
-    __eq__, __ne__ = _forward(operator.eq), _forward(operator.ne)  # type: ignore[assignment]
+    __add__, __radd__ = _binary(operator.add), _reflected(operator.add)
+    __sub__, __rsub__ = _binary(operator.sub), _reflected(operator.sub)
+    __mul__, __rmul__ = _binary(operator.mul), _reflected(operator.mul)
+    __truediv__, __rtruediv__ = _binary(operator.truediv), _reflected(operator.truediv)
+    __pow__, __rpow__ = _binary(operator.pow), _reflected(operator.pow)
+    __mod__, __getitem__ = _binary(operator.mod), _binary(operator.getitem)
+    __and__, __or__ = _binary(operator.and_), _binary(operator.or_)
+    __lt__, __le__ = _binary(operator.lt), _binary(operator.le)
+    __gt__, __ge__ = _binary(operator.gt), _binary(operator.ge)
+    __eq__, __ne__ = _binary(operator.eq), _binary(operator.ne)  # type: ignore[assignment]
 
 
 register_pytree_node(Pair, lambda pair: (list(pair), None), lambda parts, _: Pair(*parts))
@@ -92,4 +108,4 @@ def paired(first: dict[str, Any], second: dict[str, Any]) -> Pairs:
 
 def parted(state: Pairs) -> list[dict[str, Any]]:
     """Each team's own state."""
-    return [{name: _side(value, team) for name, value in state.items()} for team in (0, 1)]
+    return [dict(zip(state, side, strict=True)) for side in _sides(state.values())]

@@ -1,6 +1,7 @@
 """All that an algorithm can do in a round."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from dmdtorch import control
 from dmdtorch.algorithms.agreement import TeamSetup
 from dmdtorch.algorithms.pair import Pair, each
-from dmdtorch.draws import Index
+from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.gossip import Tally
@@ -58,7 +59,7 @@ class Teams:
         # What a branch may change besides its results: push-sum's mass, the last news, the cost.
         self._memory = [{n: s[n] for n in ("mass", "heard") if n in s} for s in states]
         self._spent: Tensor | None = None
-        self._uncounted_gradients = self._gradients = self._depth = 0
+        self._uncounted_gradients = self._depth = 0
         self.first_heard: list[Tensor] | None = None
         self.first_gradient: tuple[list[Tensor], Sequence[Tensor]] | None = None
 
@@ -76,19 +77,7 @@ class Teams:
 
     def gradient(self, points: Pair, heard: Pair) -> Pair:
         """The gradient of each agent's own cost, at its point and against the rival it heard."""
-        communication = self._communication
-        found = self._placed.local_gradients(list(points), list(heard), self.k, self._seed)
-        if self.first_gradient is None and not self._depth:
-            self.first_gradient = found
-        gradients = list(found[1])
-        for team in (0, 1) if communication.faults.uses("gradient") else ():
-            draws = communication.fault_draws(team, self.k)
-            draws = draws.fold("call", self._gradients) if self._gradients else draws
-            agents = communication.agents[team]
-            gradients[team] = communication.faults.gradient(draws, agents, gradients[team])
-        self._gradients += 1
-        self._uncounted_gradients += 1
-        return Pair(*gradients)
+        return self._gradient(points, heard, self._gradients_so_far())
 
     def step(self, points: Pair, directions: Pair, lr: Any = None) -> Pair:
         """The mirror step from `points` against `directions`, by default of size `self.lr`.
@@ -109,8 +98,9 @@ class Teams:
 
         Both are pairs, or lists or dicts of them. What is skipped is neither done nor counted.
         """
-        if not isinstance(flag, Tensor):
-            return function() if flag else otherwise
+        if not (isinstance(flag, Tensor) and control.TRACER.get()):
+            with self._branch():
+                return function() if flag else otherwise
         tensors, layout = self._packed(otherwise)
         branch = self._inner(lambda _: function(), layout)
         return self._unpacked(control.when(flag, lambda: branch(*tensors), tensors), layout)
@@ -118,6 +108,11 @@ class Teams:
     def repeat(self, times: int, function: Callable[[Tensor, T], T], value: T) -> T:
         """`value = function(turn, value)` for each turn; unlike a `for`, it compiles only once."""
         turn = torch.zeros((), dtype=torch.int64, device=self._placed.like.device)
+        if not (times and control.TRACER.get()):
+            with self._branch():
+                for done in range(times):
+                    value = function(turn + done, value)
+            return value
         tensors, layout = self._packed((turn, value))
         body = self._inner(lambda pair: (pair[0] + 1, function(*pair)), layout)
 
@@ -134,6 +129,10 @@ class Teams:
         mixed, heard = self._mix_and_hear(points, points)
         masses = Pair(*(memory.get("mass") for memory in self._memory))
         return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
+
+    def probe(self, points: Pair, heard: Pair) -> Pair:
+        """`gradient` on the round's first sample of noise, so that differences show the cost."""
+        return self._gradient(points, heard, 0)
 
     def tell(self, rows: Pair, missed: Pair, *, exact: bool = False) -> Pair:
         """Hear any quantity from the rivals. An agent that gets no news has `missed`."""
@@ -152,6 +151,24 @@ class Teams:
     def closed(self) -> tuple[list[State], Tensor]:
         """What communication must remember; and the gradient calls, exchanges and numbers sent."""
         return self._memory, self._count(merged=True)
+
+    def _gradients_so_far(self) -> Index:
+        return self._uncounted_gradients + (0 if self._spent is None else self._spent[0])
+
+    def _gradient(self, points: Pair, heard: Pair, sample: Index) -> Pair:
+        communication = self._communication
+        found = self._placed.local_gradients(list(points), list(heard), self.k, self._seed)
+        if self.first_gradient is None and not self._depth:
+            self.first_gradient = found
+        self._uncounted_gradients += 1
+        gradients = list(found[1])
+        for team in (0, 1) if communication.faults.uses("gradient") else ():
+            first = communication.fault_draws(team, self.k)
+            # The round's first sample has the key that it would have if it were the only one.
+            draws = Draws(first.key + (sample > 0) * (first.fold("call", sample).key - first.key))
+            agents = communication.agents[team]
+            gradients[team] = communication.faults.gradient(draws, agents, gradients[team])
+        return Pair(*gradients)
 
     def _count_told(self, told: Sequence[Tensor]) -> None:
         for team, tally in enumerate(self._heard_tallies):
@@ -177,7 +194,8 @@ class Teams:
         mixed: list[Any] = [None, None]
         for team, (rows, mass) in enumerate(found):
             # Rounded messages, and the negative weights of accelerated gossip, may leave the set.
-            outside = self._rounds_messages or self._gossips[team].spectrum is not None
+            gossip = self._gossips[team]
+            outside = self._rounds_messages or (gossip.spectrum and gossip.exchanges > 1)
             mixed[team] = sets[team].project(rows) if outside else rows
             if mass is not None:
                 self._memory[team]["mass"] = mass
@@ -214,6 +232,13 @@ class Teams:
         # The teams gossip side by side, so the busier one sets the number of exchanges.
         return torch.stack([spent[0], spent[1].maximum(spent[2]), spent[3]]) if merged else spent
 
+    @contextlib.contextmanager
+    def _branch(self) -> Iterator[None]:
+        """Only its results leave a branch, so what happens in one is not the round's first."""
+        self._depth += 1
+        yield
+        self._depth -= 1
+
     def _packed(self, value: Any) -> tuple[list[Tensor], Any]:
         return tree_flatten((value, self._memory, self._count()))
 
@@ -225,9 +250,8 @@ class Teams:
         """`function` on flat tensors, with the round's memory and cost carried along."""
 
         def flat(*tensors: Tensor) -> list[Tensor]:
-            self._depth += 1
-            result = function(self._unpacked(tensors, layout))
-            self._depth -= 1
+            with self._branch():
+                result = function(self._unpacked(tensors, layout))
             return self._packed(result)[0]
 
         return flat

@@ -1,24 +1,35 @@
-"""Optimistic gradient tracking with restarts: exact equilibria at a constant step."""
+"""Optimistic gradient tracking with restarts: exact equilibria, with no step to choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from dmdtorch import arguments
-from dmdtorch.algorithms import auto_step
-from dmdtorch.algorithms.base import Agreement, Algorithm, TeamSetup
+from dmdtorch.algorithms import fixed_step, gain, scaling
+from dmdtorch.algorithms.agreement import Agreement, TeamSetup
+from dmdtorch.algorithms.base import Algorithm
+from dmdtorch.algorithms.norms import along_face, columns, total
+from dmdtorch.algorithms.pair import Pair, Pairs, each, paired, parted
+from dmdtorch.algorithms.survey import Survey
+from dmdtorch.algorithms.teams import Teams
 from dmdtorch.errors import InputError
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.links import column
 from dmdtorch.precision import in_float64
 from dmdtorch.problem.placed import PlacedGame
 
-_SHAKY = 4.0
-_STRAIGHT = 4.0
+_FIRST_EPOCH, _FIRST_FIXED_EPOCH = 24, 250
+# Without `adapt`: step × curvature for a lone agent, and the factor of `fixed_step` for a team.
+_ALONE, _TOGETHER = 0.4, 1.5
 # Under push-sum an agent that is nearly out of mass would otherwise take a huge step.
 _LEAST_MASS = 0.3
+# A trail is straight if the squared distance between its ends is this share of the way round.
+_STRAIGHT = 0.87
+# The tracker starts afresh after these first epochs, whose huge gradients would cost it digits.
+_FORGOTTEN_EPOCHS = 3
+_FORMAT_1_ONLY = ("age", "epoch", "started", "correction", "gain", "anchor", "path", "reach")
 
 
 @dataclass(frozen=True)
@@ -27,18 +38,20 @@ class Tracking(Algorithm):
 
         h(k) = 2g(k) − g(k−1)
         s(k) = W(k)·(s(k−1) + h(k) − h(k−1))
-        x(k+1) = the mirror step from v(k) along η·s(k)
+        x(k+1) = the step from v(k) along s(k), of length η·D in each coordinate
 
-    v is the mixed estimate and g the gradient there. At the end of each epoch an agent moves to
-    its own average over that epoch.
+    v is the mixed estimate and g the gradient there. `gain` sets η in every round. At the end of
+    each epoch `scaling` renews D, and an agent that has been circling moves to its own average
+    over that epoch.
 
     Args:
         optimism: use h in place of g.
         tracking: use s in place of h.
-        restarts: move to the average at the end of each epoch.
-        adapt: halve η when the estimate shakes, and double it after an epoch of straight travel.
+        restarts: move to the average at the end of an epoch.
+        adapt: take η and D from the cost as the run goes. Otherwise the step is fixed at set-up,
+            and every epoch ends with a restart.
         exchanges: gossip exchanges for each quantity in a round; by default, as the graph needs.
-        epoch: the rounds in the first epoch.
+        epoch: the rounds in the first epoch; by default 24, or 250 without `adapt`.
         growth: the ratio of each epoch's length to the last one's.
     """
 
@@ -47,7 +60,7 @@ class Tracking(Algorithm):
     restarts: bool = True
     adapt: bool = True
     exchanges: int | None = None
-    epoch: int = 250
+    epoch: int | None = None
     growth: float = 1.15
 
     mirror: ClassVar[str] = "euclidean"
@@ -56,100 +69,180 @@ class Tracking(Algorithm):
     def __post_init__(self) -> None:
         for name in ("optimism", "tracking", "restarts", "adapt"):
             arguments.flag(f"algorithm.{name}", getattr(self, name))
-        if self.exchanges is not None:
-            arguments.count("algorithm.exchanges", self.exchanges)
-        arguments.count("algorithm.epoch", self.epoch)
+        for name in ("exchanges", "epoch"):
+            if getattr(self, name) is not None:
+                arguments.count(f"algorithm.{name}", getattr(self, name))
         if arguments.positive("algorithm.growth", self.growth) < 1:
             raise InputError(f"algorithm.growth must be at least 1, not {self.growth}.")
 
     def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
-        return auto_step.agree(placed, communication, self.exchanges)
+        if not self.adapt:
+            options = {"exchanges": self.exchanges, "by_extent": True}
+            return fixed_step.agree(placed, communication, _ALONE, _TOGETHER, **options)
+        unit = max(float(geometry.extent().max()) for geometry in placed.sets)
+        return replace(Survey(placed, communication).plan(self.exchanges), unit=unit)
 
     def start(self, estimate: Tensor) -> State:
-        def scalar(value: float) -> Tensor:
-            return column(estimate.new_full((len(estimate),), value), estimate)
-
-        state = {"estimate": estimate, "average": in_float64(estimate), "gain": scalar(1)}
-        state |= {"age": scalar(0), "epoch": scalar(self.epoch)}
-        if self.optimism:
-            state |= {"gradient": torch.zeros_like(estimate), "started": scalar(0)}
-        if self.tracking:
-            state["correction"] = torch.zeros_like(estimate)
+        """`tracker` is s less the optimistic term; `continuous` is 0 after a start or a jump."""
+        first = self.epoch or (_FIRST_EPOCH if self.adapt else _FIRST_FIXED_EPOCH)
+        state = {"estimate": estimate, "average": in_float64(estimate)}
+        state |= {name: torch.zeros_like(estimate) for name in ("gradient", "tracker")}
+        state |= {name: estimate.new_zeros(()) for name in ("age", "continuous")}
+        state["epoch"] = estimate.new_full((), first)
         if self.adapt:
-            state |= {"anchor": estimate.clone(), "path": scalar(0), "reach": scalar(0)}
+            state |= gain.start(estimate) | scaling.start(estimate)
+            state |= {"anchor": estimate.clone(), "peak_lr": estimate.new_zeros(())}
+            state["epochs"] = estimate.new_zeros((), dtype=torch.int64)
         return state
+
+    def play(self, state: Pairs, teams: Teams) -> Pairs:
+        inboxes = teams.inboxes(state["estimate"])
+        return self.advance(state, teams, inboxes, teams.gradient(inboxes.mixed, inboxes.heard))
+
+    def advance(self, state: Pairs, teams: Teams, inboxes: Pair, gradients: Pair) -> Pairs:
+        """The rest of a round, once the agents have mixed, heard and taken their gradients."""
+        given = state
+        if self.adapt:
+            given = gain.limited(_with_first_steps(state, teams), teams, gradients)
+        moved = each(self.update, Pair(*parted(given)), inboxes, gradients, teams.lr, teams.setups)
+        state = {name: pair for name, pair in (given | paired(*moved)).items() if name in state}
+        if not self.adapt:
+            ends = state["age"] + 1 > state["epoch"]
+            return state | self._restarted(state, inboxes, ends, ends)
+
+        agreement = teams.setups.first.agreement
+        calibrating = state["epochs"] < _calibrations(agreement)
+        flood = agreement.flood_rounds
+        length = torch.where(calibrating, 0, state["epoch"].floor()).clamp_min(flood)
+        left = (length - state["age"]).first
+
+        def closing() -> Pairs:
+            """The last rounds of an epoch: propose steps, pass them on, and take them up."""
+            proposal = teams.when(
+                left == flood - 1,
+                lambda: scaling.proposed(state, teams, inboxes, calibrating),
+                state["proposal"],
+            )
+            heard = state | {"proposal": scaling.flooded(proposal, teams)}
+            return teams.when(
+                left == 0, lambda: heard | self._renewed(heard, teams, inboxes, calibrating), heard
+            )
+
+        return teams.when(left < flood, closing, state)
 
     def update(
         self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup
     ) -> State:
-        new: State = {}
-        # The normal part moves nothing, and a large one would cost the tracker its digits.
-        direction = gradient = setup.geometry.tangent(gradient)
-        if self.optimism:
-            direction = gradient + state["started"] * (gradient - state["gradient"])
-            new |= {"gradient": gradient, "started": torch.ones_like(state["started"])}
-        gain = state["gain"]
-        if self.tracking:
-            # The state holds s − h, whose sum over the team stays 0.
-            tracker, gain = inbox.gossip.mix_and_min(state["correction"] + direction, gain)
-            new["correction"], direction = tracker - direction, tracker
-        elif self.adapt:
-            gain = inbox.gossip.least(gain)
+        geometry, old = setup.geometry, state["estimate"]
+        if not self.adapt:  # With it, the normal part is taken out once an epoch.
+            gradient = geometry.tangent(gradient)
+        # Written in differences, the tracker's rounding errors shrink as the run converges.
+        change = gradient - state["gradient"]
+        optimism = state["continuous"] * change if self.optimism else 0
+        direction = (state["tracker"] + change if self.tracking else gradient) + optimism
+        new = {"gradient": gradient, "continuous": torch.ones_like(state["continuous"])}
+        if self.adapt:
+            least = torch.cat([state["gain"], state["caution"]], 1)
+            if self.tracking:
+                direction, least = inbox.gossip.mix_and_min(direction, least)
+            else:
+                least = inbox.gossip.least(least)
+            new["gain"] = state["limit"].minimum(gain.GROWTH * least[:, :1])
+            new["caution"] = least[:, 1:]
+            steps = column(new["gain"] * (lr / state["peak_lr"]), old) * state["steps"]
+        else:
+            direction = inbox.gossip.spread(direction) if self.tracking else direction
+            steps = lr * setup.metric.expand_as(old)
+        new["tracker"] = direction - optimism
         if inbox.mass is not None:
             direction = direction / inbox.mass.clamp_min(_LEAST_MASS)
-        moved = setup.geometry.step(inbox.mixed, setup.metric * direction, lr * gain)
-        moved = inbox.if_awake(moved, state["estimate"])
-
-        age = state["age"] + 1
-        ends = age + 1 > state["epoch"]
-        average = state["average"] + (moved - state["average"]) / age
-        estimate = moved
-        if self.restarts:
-            estimate = inbox.if_awake(torch.where(ends, average.to(moved.dtype), moved), moved)
-        new |= {"estimate": estimate, "average": average, "gain": gain}
-        new["age"] = torch.where(ends, 0, age)
-        new["epoch"] = torch.where(ends, self.growth * state["epoch"], state["epoch"])
+        steps = steps.clamp_min(torch.finfo(old.dtype).tiny ** 0.5)  # A schedule may reach 0.
+        moved = inbox.if_awake(geometry.scaled_step(inbox.mixed, direction, steps), old)
         if self.adapt:
-            new |= _adapt(state, new, moved - inbox.mixed, moved, ends, lr, setup)
-        return new
+            calibrating = state["epochs"] < _calibrations(setup.agreement)
+            moved = torch.where(calibrating, inbox.mixed, moved)
+            free = ((moved != old) | calibrating).to(old.dtype)
+            new["free"] = inbox.if_awake(free, state["free"])
+            new["move"] = _squared(moved - old, state)
+            new["reach"] = state["reach"].maximum(_squared(moved - state["anchor"], state))
+        age = state["age"] + 1
+        average = state["average"] + (moved - state["average"]) / age
+        return new | {"estimate": moved, "average": average, "age": age}
+
+    def _restarted(self, state: Pairs, inboxes: Pair, ends: Pair, jumps: Pair) -> Pairs:
+        last = state["estimate"]
+        if self.restarts:
+            last = inboxes.if_awake(torch.where(jumps, state["average"].to(last), last), last)
+        return {
+            "estimate": last,
+            "age": torch.where(ends, 0, state["age"]),
+            "epoch": torch.where(ends, self.growth * state["epoch"], state["epoch"]),
+        }
+
+    def _renewed(self, state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pairs:
+        """The entries that change between two epochs."""
+        agreement, last = teams.setups.first.agreement, state["estimate"]
+        average, anchor = state["average"].to(last), state["anchor"]
+        legs = [_squared(leg, state) for leg in (last - anchor, last - average, average - anchor)]
+        own = torch.cat([*legs, state["move"], scaling.size(state, teams)], 1)
+        both = own + teams.tell(own, torch.zeros_like(own), exact=True)
+        chord, ahead, behind, move, size = columns(both, 5)
+        # The mean move is the residual at the average, as the last move is at the last point.
+        better = chord < move * state["age"].square()
+        circling = chord < _STRAIGHT * (ahead.sqrt() + behind.sqrt()).square()
+        new = self._restarted(state, inboxes, ~calibrating, each(column, better & circling, last))
+        new |= gain.renewed(state, size * (100 * torch.finfo(last.first.dtype).eps) ** 2)
+        # Agents with one cost have nothing to track, so starting afresh loses them nothing.
+        early = state["epochs"] < _calibrations(agreement) + _FORGOTTEN_EPOCHS
+        tracker = torch.where(early | agreement.alike, state["gradient"], state["tracker"])
+        return new | {
+            "steps": scaling.renewed(state, teams, calibrating),
+            "tracker": each(along_face, teams.sets, tracker, state["free"]),
+            "anchor": new["estimate"],
+            "epochs": state["epochs"] + 1,
+            **dict.fromkeys(("age", "continuous"), torch.zeros_like(state["age"])),
+        }
+
+    def upgraded(self, stored: State) -> State:
+        """One team's state from a format-1 checkpoint, whose tracker held s − h.
+
+        A fixed step goes on exactly. An adaptive one is found afresh, from the stored estimates.
+        """
+        state = self.start(stored["estimate"])
+        state |= {name: rows for name, rows in stored.items() if name not in _FORMAT_1_ONLY}
+        if not self.adapt:
+            state |= {name: stored[name].flatten()[0] for name in ("age", "epoch")}
+            state["continuous"] = stored.get("started", state["continuous"]).flatten()[0]
+            state["tracker"] = stored.get("correction", 0) + state["gradient"]
+        else:
+            state["gradient"] = torch.zeros_like(state["gradient"])
+        return state
 
     def average(self, state: State) -> Tensor:
         return state["average"].to(state["estimate"].dtype)
 
     def step_sizes(self, state: State, lr: float) -> Tensor:
-        return lr * state["gain"].flatten()
+        """With `adapt`, the geometric mean over the agent's coordinates."""
+        if not self.adapt:
+            return super().step_sizes(state, lr)
+        typical = state["steps"].log().flatten(1).mean(1).exp()
+        return typical * state["gain"].flatten() * (lr / (float(state["peak_lr"]) or lr or 1.0))
 
 
-def _adapt(
-    state: State,
-    new: State,
-    move: Tensor,
-    moved: Tensor,
-    ends: Tensor,
-    lr: float | Tensor,
-    setup: TeamSetup,
-) -> State:
-    """Judge the step by the agent's own trail since the epoch began.
+def _calibrations(agreement: Agreement) -> int:
+    return 0 if agreement.lr_given else scaling.CALIBRATIONS
 
-    Stable optimistic steps have Σ‖move‖² within a constant of the squared distance travelled;
-    unstable ones pile it up while going nowhere. Far below that, the steps are needlessly short.
-    """
 
-    def squared(vector: Tensor) -> Tensor:
-        return (vector / setup.extent).square().sum(setup.geometry.axes, keepdim=True)
+def _squared(vector: Tensor | Pair, state: State | Pairs) -> Tensor:
+    """Each agent's squared length of a move, in the metric of its steps."""
+    return total(vector * (vector / state["steps"]))
 
-    rounding, gain = torch.finfo(move.dtype).eps, new["gain"]
-    # An agent that has just taken over a neighbour's smaller step starts judging afresh.
-    path = torch.where(gain < state["gain"], 0, state["path"]) + squared(move)
-    reach = state["reach"].maximum(squared(moved - state["anchor"]))
-    # Each cut below the agreed step takes more evidence, so that noise cannot drive it to 0.
-    caution = (gain * (lr / setup.agreement.lr)).clamp_max(1).sqrt()
-    shaky = path * caution > _SHAKY * (reach + rounding)
-    straight = ends & ((state["age"] + 1) * path + rounding < _STRAIGHT * reach)
-    raised = (2 * gain).clamp_max(setup.agreement.largest_lr / (lr + 1e-300)).maximum(gain)
-    return {
-        "gain": torch.where(shaky, gain / 2, torch.where(straight, raised, gain)),
-        "anchor": torch.where(ends, new["estimate"], state["anchor"]),
-        "path": torch.where(ends | shaky, 0, path),
-        "reach": torch.where(ends, 0, reach),
-    }
+
+def _with_first_steps(state: Pairs, teams: Teams) -> Pairs:
+    """Steps are set for the schedule's largest lr so far, and shrink as it falls below that."""
+    steps, peak = state["steps"], state["peak_lr"]
+    lr = (torch.zeros_like(peak) + teams.lr).clamp_min(torch.finfo(peak.first.dtype).tiny ** 0.25)
+    if teams.setups.first.agreement.lr_given:
+        first = lr * teams.setups.metric
+        steps = torch.where(peak == 0, first, steps)
+    return state | {"steps": steps, "peak_lr": peak.maximum(lr)}

@@ -1,14 +1,18 @@
 """A team's exchanges within one round, and their count."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from dmdtorch import control
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.faults import Faults
 from dmdtorch.graphs.links import Links
+
+_UNROLLED = 2
 
 Spectrum = tuple[float | Tensor, float | Tensor]
 """Bounds on the eigenvalues of a symmetric W, other than the 1 that belongs to consensus."""
@@ -25,23 +29,6 @@ class Tally:
         """Count one exchange, whose message holds each agent's row of every part."""
         self.exchanges += 1
         self.numbers += sum(part.shape[1:].numel() for part in parts)
-
-
-def _chebyshev(
-    exchange: Callable[[Tensor], Tensor], rows: Tensor, once: Tensor, times: int, spectrum: Spectrum
-) -> Tensor:
-    """p(W)·rows, for the p of degree `times` with p(1) = 1 that is smallest on the spectrum."""
-    low, high = spectrum
-    centre = (low + high) / 2
-    radius = (high - centre) / (1 - centre)
-    weight: float | Tensor = 2.0
-    # Written in differences, agents that agree are left exactly as they are.
-    before, rows = rows, rows + (once - rows) / (1 - centre)
-    for _ in range(times - 1):
-        weight = 1 / (1 - radius**2 * weight / 4)
-        change = (exchange(rows) - rows) / (1 - centre)
-        before, rows = rows, before + weight * (rows - before + change)
-    return rows
 
 
 class Gossip(NamedTuple):
@@ -68,30 +55,71 @@ class Gossip(NamedTuple):
         self.tally.add(*parts)
         return self.ranks.fetch([(self.links.halo, part) for part in parts])
 
+    def _repeated(
+        self, times: int, step: Callable[..., Sequence[Tensor]], *state: Tensor
+    ) -> Sequence[Tensor]:
+        """`state = step(*state)`, many times, as a loop whose body is compiled only once."""
+        if times <= _UNROLLED:
+            for _ in range(times):
+                state = tuple(step(*state))
+            return state
+        each = Tally()
+
+        def counted(turn: Tensor, *carried: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+            before = replace(self.tally)
+            following = step(*carried)
+            each.exchanges = self.tally.exchanges - before.exchanges
+            each.numbers = self.tally.numbers - before.numbers
+            self.tally.exchanges, self.tally.numbers = before.exchanges, before.numbers
+            return turn + 1 >= times, (turn + 1, *following)
+
+        turn = state[0].new_zeros((), dtype=torch.int64)
+        state = control.repeat_until(counted, (turn, *state), times)[1:]
+        self.tally.exchanges += times * each.exchanges
+        self.tally.numbers += times * each.numbers
+        return state
+
+    def _once(self, rows: Tensor, exact: bool = False) -> Tensor:
+        sent = rows if exact else self.faults.message(rows)
+        return self.combine(rows, sent, *self._send(sent))
+
     def mix(self, rows: Tensor, times: int, *, exact: bool = False) -> Tensor:
         """W(k)^times · rows."""
-        for _ in range(times):
-            sent = rows if exact else self.faults.message(rows)
-            rows = self.combine(rows, sent, *self._send(sent))
-        return rows
+        return self._repeated(times, lambda old: [self._once(old, exact)], rows)[0]
 
     def finish(self, rows: Tensor, once: Tensor) -> Tensor:
-        """The round's remaining exchanges of `rows`, the first of which gave `once`."""
+        """The round's remaining exchanges of `rows`, the first of which gave `once`.
+
+        Accelerated, they give p(W)·rows for Chebyshev's p: of all polynomials of their number's
+        degree with p(1) = 1, the smallest on the spectrum.
+        """
         if self.spectrum is None:
             return self.mix(once, self.exchanges - 1)
-        return _chebyshev(lambda r: self.mix(r, 1), rows, once, self.exchanges, self.spectrum)
+        low, high = self.spectrum
+        centre = (low + high) / 2
+        radius = (high - centre) / (1 - centre)
 
-    def finish_with_mass(self, rows: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+        def step(before: Tensor, now: Tensor, weight: Tensor) -> Sequence[Tensor]:
+            weight = 1 / (1 - radius**2 * weight / 4)
+            change = (self._once(now) - now) / (1 - centre)
+            return now, before + weight * (now - before + change), weight
+
+        first = rows + (once - rows) / (1 - centre)
+        return self._repeated(self.exchanges - 1, step, rows, first, rows.new_full((), 2))[1]
+
+    def finish_with_mass(self, rows: Tensor, mass: Tensor) -> Sequence[Tensor]:
         """Push-sum's remaining exchanges, with the mass in the same messages."""
-        for _ in range(self.exchanges - 1):
+
+        def step(rows: Tensor, mass: Tensor) -> Sequence[Tensor]:
             sent = self.faults.message(rows)
             received, masses = self._send(sent, mass)
-            rows, mass = self.combine(rows, sent, received), self.links.apply(masses)
-        return rows, mass
+            return self.combine(rows, sent, received), self.links.apply(masses)
+
+        return self._repeated(self.exchanges - 1, step, rows, mass)
 
     def spread(self, rows: Tensor) -> Tensor:
         """All the round's exchanges of `rows`. The team's sum stays as it is."""
-        return self.finish(rows, self.mix(rows, 1))
+        return self.finish(rows, self._once(rows))
 
     def least(self, rows: Tensor) -> Tensor:
         """Each agent's minimum over itself and its neighbours."""

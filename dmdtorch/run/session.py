@@ -31,6 +31,7 @@ class Session:
     Args:
         agreement: what the agents agreed on, if this run has done so before.
         horizon: the T of the "horizon" schedule; by default, the steps.
+        resumed: whether the settings are stored ones, whose `lr` need not be the user's.
     """
 
     def __init__(
@@ -41,6 +42,8 @@ class Session:
         ranks: Ranks,
         agreement: Agreement | None = None,
         horizon: int | None = None,
+        *,
+        resumed: bool = False,
     ) -> None:
         self.network, self.settings, self.ranks = network, settings, ranks
         like = torch.empty(0, dtype=settings.dtype, device=local_device(settings.device))
@@ -53,7 +56,7 @@ class Session:
         self.convex = self.observer.label == "gap"
 
         self.cost = dict.fromkeys(COSTS, 0)
-        self.agreement = agreement or self._agree(lr_given=settings.lr is not None)
+        self.agreement = agreement or self._agree(lr_given=settings.lr is not None and not resumed)
         settings.lr = settings.lr or self.agreement.lr
         if settings.regret_history is None:
             cap = regret.default_history(placed, [self._tracked(0), self._tracked(1)])
@@ -95,7 +98,7 @@ class Session:
         )
         self.states: list[State] = self.play.start(estimates)
         self.regrets = [
-            regret.Regret(self.placed, team, tracked, settings.regret_history or 0)
+            regret.Regret(self.placed, team, tracked, settings.regret_history or 0, start=self.k)
             for team in (0, 1)
             if (tracked := self._tracked(team))
         ]

@@ -117,6 +117,10 @@ class Settings:
             # Which GPU is for each process to say.
             kept["device"] = kept["device"].partition(":")[0]
         settings = cls(**kept, **given)
+        if isinstance(settings.algorithm, Tracking) and settings.algorithm.epoch is None:
+            # The default was once a number, and a stored run keeps its own.
+            epoch = saved["algorithm"].get("epoch")
+            settings.algorithm = dataclasses.replace(settings.algorithm, epoch=epoch)
         now = settings.plain()
         for name in _FIXED:
             if now[name] != saved[name]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from dmdtorch.algorithms import Tracking
 from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.round import SPENT
@@ -59,8 +60,13 @@ def restore(
         raise InputError(f"cannot resume: {k} rounds are done, more than steps={settings.steps}.")
     if saved["actions"] is not None:
         game = game.with_actions(saved["actions"])
-    agreement = Agreement(**saved["agreement"])
-    session = Session(game, network, settings, ranks, agreement, saved["horizon"])
+    agreement: Agreement | None = Agreement(**saved["agreement"])
+    algorithm = settings.algorithm
+    if "flood_rounds" not in saved["agreement"] and isinstance(algorithm, Tracking):  # Format 1.
+        saved = saved | {"teams": saved["teams"] and list(map(algorithm.upgraded, saved["teams"]))}
+        if algorithm.adapt:
+            agreement = None
+    session = Session(game, network, settings, ranks, agreement, saved["horizon"], resumed=True)
     ranks.jointly(lambda: fingerprint.check_outline(saved["outline"], session))
     for team in (0, 1):
         _restore_team(session, team, saved["teams"][team] if ranks.rank == 0 else None)

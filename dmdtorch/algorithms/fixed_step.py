@@ -1,30 +1,26 @@
-"""The step and the number of exchanges that tracking agrees on at set-up.
+"""A step that is chosen once, at set-up, for the methods that do not adapt theirs.
 
-Three scalars decide them: the largest curvature of any agent's cost, how unlike the agents are,
-and how fast the graphs mix. Each is a maximum or a mean over agents, as gossip could compute it.
+Three scalars decide it: L, the largest curvature of any agent's cost; ρ, how unlike the agents
+are; and λ, how slowly the graphs mix. L and ρ are global reductions over the agents.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from dmdtorch.algorithms.agreement import Agreement
+from dmdtorch.algorithms.survey import Survey, rounded
 from dmdtorch.draws import Draws
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication
 from dmdtorch.problem.placed import PlacedGame
 
-# step × curvature that a lone agent tolerates; optimistic steps are stable below 1/2.
-_CENTRAL = 0.4
-# step × curvature ≤ _NETWORK × (1 − rate) / (rate × heterogeneity).
-_NETWORK = 1.5
-_HEADROOM = 32
-# Exchanges are added until they shrink disagreement by this share a round.
-_LEAST_GAP = 0.2
-_MOST_EXCHANGES = 32
 _POWER_ITERATIONS = 20
-_MOST_PROBES = 400
+# Where the choice is open, exchanges are added until they shrink disagreement by this factor.
+_SLOWEST = 0.8
+_MOST_EXCHANGES = 32
 
 
 def _near_centre(geometry: Geometry) -> Tensor:
@@ -91,69 +87,32 @@ def _curvature(placed: PlacedGame, team: int, by_extent: bool) -> tuple[float, f
     return curvature * unit, max(spreads)
 
 
-def _mixing_rate(placed: PlacedGame, communication: Communication, team: int) -> tuple[float, int]:
-    """The factor by which one exchange shrinks a random disagreement, and the exchanges used."""
-    columns = torch.arange(8, device=placed.like.device)
-    rows = (
-        Draws.seeded(0).fold(communication.agents[team][:, None], columns).normal(placed.like.dtype)
-    )
-    rows = rows - placed.team_mean(team, rows)
-    sizes = [float(placed.ranks.sum(rows.square().sum()).sqrt())]
-    while len(sizes) <= _MOST_PROBES and sizes[-1] > 1e-5 * sizes[0]:
-        try:
-            gossip = communication.gossip(team, len(sizes) - 1)
-        except LookupError:  # A function of k that covers only a short run.
-            break
-        rows = gossip.mix(rows, 1, exact=True)
-        sizes.append(float(placed.ranks.sum(rows.square().sum()).sqrt()))
-    used = len(sizes) - 1
-    rate = (sizes[used] / sizes[used // 2]) ** (1 / (used - used // 2)) if used else 0.0
-    return min(rate, 1 - 1e-6), used
-
-
-def _rounded(value: float) -> float:
-    """Three digits, so that the order of a sum over ranks does not change the run."""
-    return float(f"{value:.3g}")
-
-
-def agree(placed: PlacedGame, communication: Communication, exchanges: int | None) -> Agreement:
-    """The first step, the largest step and, unless given, the exchanges per round."""
+def agree(
+    placed: PlacedGame,
+    communication: Communication,
+    alone: float,
+    together: float,
+    *,
+    exchanges: int | None = 1,
+    by_extent: bool = False,
+) -> Agreement:
+    """The step min(`alone`, `together`·(1 − λ)/(λρ)) / L, and unless given the exchanges."""
     teams = (0,) if placed.shares_split else (0, 1)
-    curvature, heterogeneity = map(
-        max, zip(*(_curvature(placed, team, True) for team in teams), strict=True)
-    )
-    rate, probes = map(
-        max, zip(*(_mixing_rate(placed, communication, t) for t in (0, 1)), strict=True)
-    )
+    found = [_curvature(placed, team, by_extent) for team in teams]
+    curvature, heterogeneity = map(max, zip(*found, strict=True))
+    survey = Survey(placed, communication)
+    rate = max(survey.rate(team) for team in (0, 1))
     if exchanges is None:
-        slow = heterogeneity > 1e-6 and rate > 1 - _LEAST_GAP
-        needed = math.ceil(math.log(1 - _LEAST_GAP) / math.log(rate)) if slow else 1
+        slow = heterogeneity > 1e-6 and rate > _SLOWEST
+        needed = math.ceil(math.log(_SLOWEST) / math.log(rate)) if slow else 1
         exchanges = min(needed, _MOST_EXCHANGES)
     rate **= exchanges
-    largest = min(_HEADROOM * _CENTRAL, _NETWORK * (1 - rate) / max(rate * heterogeneity, 1e-12))
-    unit = max(float(geometry.extent().max()) for geometry in placed.sets)
-    scale = unit**2 / (curvature or 1.0)
-    return Agreement(
-        lr=_rounded(min(_CENTRAL, largest) * scale),
+    share = min(alone, together * (1 - rate) / max(rate * heterogeneity, 1e-12))
+    unit = max(float(geometry.extent().max()) for geometry in placed.sets) if by_extent else 1.0
+    return replace(
+        survey.spent(),
+        lr=rounded(share * (unit**2 / (curvature or 1.0))),
         exchanges=int(exchanges),
-        largest_lr=_rounded(largest * scale),
         unit=unit,
         gradient_calls=_POWER_ITERATIONS + 1,
-        probes=probes,
-    )
-
-
-def one_step(
-    placed: PlacedGame, communication: Communication, alone: float, together: float
-) -> Agreement:
-    teams = (0,) if placed.shares_split else (0, 1)
-    curvature, heterogeneity = map(
-        max, zip(*(_curvature(placed, team, False) for team in teams), strict=True)
-    )
-    rate, probes = map(
-        max, zip(*(_mixing_rate(placed, communication, t) for t in (0, 1)), strict=True)
-    )
-    share = min(alone, together * (1 - rate) / max(rate * heterogeneity, 1e-12))
-    return Agreement(
-        lr=_rounded(share / (curvature or 1.0)), gradient_calls=_POWER_ITERATIONS + 1, probes=probes
     )

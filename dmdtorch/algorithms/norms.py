@@ -1,0 +1,35 @@
+"""Small pieces that tracking's step rules share. A number for each agent is `[agents, 1]`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmdtorch.geometry import Geometry
+from dmdtorch.graphs.links import column
+
+
+def total(rows: Any) -> Any:
+    """The sum over each agent's coordinates, for one team or a pair."""
+    return rows.flatten(1).sum(1, keepdim=True)
+
+
+def columns(rows: Any, count: int) -> list[Any]:
+    """The last `count` columns of a message, for one team or a pair."""
+    return [rows[:, start : start + 1 or None] for start in range(-count, 0)]
+
+
+def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
+    """`gradient` less its part normal to the set, as seen by the coordinates that have weight.
+
+    On a simplex that is their weighted mean. It moves nothing, so it must not count as curvature.
+    """
+    if type(geometry).tangent is Geometry.tangent:
+        return gradient
+    tiny = torch.finfo(gradient.dtype).tiny
+    normal = gradient * weights
+    normal = normal - geometry.tangent(normal)
+    normal = normal / normal.abs().amax(geometry.axes, keepdim=True).clamp_min(tiny)
+    weighted = normal * weights
+    share = total(weighted * gradient) / total(weighted * normal).clamp_min(tiny)
+    return gradient - column(share, gradient) * normal

@@ -1,0 +1,164 @@
+"""A step for each coordinate, taken from the cost and renewed in every epoch.
+
+With steps D, the method sees the Jacobian √D·J·√D of both teams' gradients. An agent estimates the
+length of each of its rows from a few random probes, and proposes the steps that would make them all
+alike: Ruiz's equilibration. The team takes the least proposal, passed from neighbour to neighbour.
+
+A probe is the round's own step with a random push. Coordinates that are held at a bound stay there,
+and so drop out of the other rows. Last, the team that travelled further gets the longer steps, as
+with PDLP's primal weight, unless its own curvature forbids them.
+"""
+
+import torch
+from torch import Tensor
+
+from dmdtorch.algorithms.norms import along_face, columns, total
+from dmdtorch.algorithms.pair import Pair, Pairs, each
+from dmdtorch.algorithms.survey import HOPS
+from dmdtorch.algorithms.teams import Teams
+from dmdtorch.draws import Draws
+from dmdtorch.geometry import Geometry, Penalised
+from dmdtorch.graphs.communication import State
+from dmdtorch.graphs.links import column
+
+CALIBRATIONS = 6
+"""The first epochs, in which agents only probe, unless the user gave the first step."""
+
+_PROBES = 6
+_ROW_LENGTH = 0.3
+# A probe's length, as a share of the distance travelled: the scale on which kinks matter.
+_REACH = 0.3
+_MOST_CHANGE, _MOST_GROWTH, _MOST_HELD_GROWTH = 1e6, 30.0, 4.0
+_BALANCE = 0.4
+# After a proposal's steps come the negated travel, own curvature and number of free coordinates.
+_NOTES = 3
+
+
+def start(estimate: Tensor) -> State:
+    proposal = estimate.new_zeros(len(estimate), estimate.shape[1:].numel() + _NOTES)
+    ones = torch.ones_like(estimate)
+    return {"steps": ones, "free": ones.clone(), "proposal": proposal}
+
+
+def size(state: Pairs, teams: Teams) -> Pair:
+    """The squared length of the agent's point and gradient, to which rounding is proportional."""
+    steps, free = state["steps"], state["free"]
+    point, gradient = state["estimate"], each(along_face, teams.sets, state["gradient"], free)
+    return total(free * (point * (point / steps) + gradient * (gradient * steps)))
+
+
+def _bounded(steps: Pair) -> Pair:
+    """Steps whose squares are still numbers."""
+    least = torch.finfo(steps.first.dtype).tiny ** 0.45
+    return steps.clamp(least, 1 / least)
+
+
+def _pushed(geometry: Geometry, point: Tensor, push: Tensor, steps: Tensor, bare: Tensor) -> Tensor:
+    """The step along `push`; if `bare`, with no penalty that could hold a coordinate still."""
+    moved = geometry.scaled_step(point, push, steps)
+    if isinstance(geometry, Penalised):
+        return torch.where(bare, geometry.plain.scaled_step(point, push, steps), moved)
+    return moved
+
+
+def _signs(team: int, like: Tensor, epoch: Tensor, turn: Tensor) -> Tensor:
+    """±1, the same for all agents. Every other draw of a team is the last one negated."""
+    entries = torch.arange(like.shape[1:].numel(), device=like.device)
+    bits = Draws.seeded(team).fold("probe", epoch, (turn + 1) >> 2, entries).below(2)
+    flipped = bits + ((turn + 1) >> 1)
+    return (1 - 2 * (flipped & 1)).to(like.dtype).view(like.shape[1:])
+
+
+def _responses(
+    state: Pairs, teams: Teams, inboxes: Pair, length: Pair, calibrating: Pair
+) -> tuple[Pair, Pair]:
+    """Each row's squared length within the team's own columns, and within the rival's."""
+    steps, free, mixed = state["steps"], state["free"], inboxes.mixed
+    length = each(column, length, steps)
+    pull = torch.where(calibrating, 0, state["tracker"])
+    # Small steps count for less in the normal part, as in the projection; large ones not for more.
+    typical = (total(steps.log() * free) / total(free).clamp_min(1)).exp()
+    weights = free * (steps / each(column, typical, steps)).clamp_max(1)
+    rival_sets = Pair(teams.sets.second, teams.sets.first)
+
+    def probe(turn: Tensor, carried: list[Pair]) -> list[Pair]:
+        """Odd turns move the agent's own point, and even ones the rival that it hears."""
+        point, heard, before, own, cross = carried
+        push = each(_signs, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
+        pushed = each(_pushed, teams.sets, mixed, pull + push, steps, calibrating)
+        # The displacement is sent, not the point, so that a rounded message keeps its digits.
+        news = inboxes.heard + teams.tell(pushed - mixed, torch.zeros_like(heard))
+        odd, first = (turn & 1) == 1, turn == 0
+        point = torch.where(odd | first, pushed, point)
+        heard = torch.where(odd, heard, rival_sets.project(news))
+        gradient = teams.probe(point, heard)
+        change = each(along_face, teams.sets, gradient - before, weights)
+        rounding = 8 * torch.finfo(steps.first.dtype).eps * gradient.abs()
+        squared = torch.where(
+            change.abs() <= rounding, 0, (change * steps.sqrt() / length).square()
+        )
+        own, cross = (
+            own + torch.where(odd, squared, 0),
+            cross + torch.where(odd | first, 0, squared),
+        )
+        # A cost that overflows at a probe asks for much shorter steps.
+        return [
+            point,
+            heard,
+            *(rows.nan_to_num(_MOST_CHANGE**2) for rows in (gradient, own, cross)),
+        ]
+
+    zeros = torch.zeros_like(steps)
+    found = teams.repeat(2 * _PROBES + 1, probe, [mixed, inboxes.heard, zeros, zeros, zeros])
+    # Two pushes differ by 2 if they are opposite and by √2 if not.
+    return found[-2] / (3 * _PROBES), found[-1] / (3 * _PROBES)
+
+
+def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pair:
+    """Each agent's own proposal. It is huge for a coordinate that its cost says nothing about."""
+    steps, free = state["steps"], state["free"]
+    limits = torch.finfo(steps.first.dtype)
+    own = torch.cat(
+        [_REACH**2 * state["reach"] + limits.eps**0.75 * size(state, teams), total(free)], 1
+    )
+    both = own + teams.tell(own, torch.zeros_like(own), exact=True)
+    squared, moving = columns(both, 2)
+    length = (squared / moving.clamp_min(1)).sqrt() + limits.tiny**0.3
+    curvature, coupling = _responses(state, teams, inboxes, length, calibrating)
+
+    rows = (curvature + coupling).sqrt() / _ROW_LENGTH
+    change = 1 / rows.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
+    most = _MOST_HELD_GROWTH + free * (_MOST_GROWTH - _MOST_HELD_GROWTH)
+    change = torch.where(calibrating, change, change.sqrt().minimum(most))
+    bend = total(free * curvature.clamp_max(_MOST_CHANGE**2) * change.square())
+    notes = [state["reach"], bend / total(free).clamp_min(1), total(free)]
+    proposal = torch.where(rows > 0, _bounded(steps * change), limits.max)
+    return torch.cat([proposal.flatten(1), -torch.cat(notes, 1)], 1)
+
+
+def flooded(proposal: Pair, teams: Teams) -> Pair:
+    """One round of passing the least proposal on."""
+    hops = HOPS * teams.setups.first.agreement.exchanges
+    return teams.repeat(hops, lambda _, rows: teams.least(rows), proposal)
+
+
+def renewed(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
+    """The next epoch's steps, from the proposal that has come round."""
+    steps, proposal = state["steps"], state["proposal"]
+    limits = torch.finfo(steps.first.dtype)
+    agreed = proposal[:, :-_NOTES].view_as(steps)
+    # With no curvature in sight, a coordinate that still moves may as well move faster.
+    unchecked = torch.where((state["free"] > 0) & ~calibrating, _MOST_GROWTH * steps, steps)
+    steps = torch.where(agreed < limits.max, agreed, unchecked)
+
+    notes = -proposal[:, -_NOTES:]
+    travel, bend, moving = columns(notes, _NOTES)
+    heard = teams.tell(notes, torch.zeros_like(notes), exact=True)
+    rival_travel, rival_bend, rival_moving = columns(heard, _NOTES)
+    ratio = (travel + limits.tiny) / (rival_travel + limits.tiny)
+    factor = ratio.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** (_BALANCE / 2)
+    # Neither team's steps shrink by more than the other's can grow.
+    factor = factor.minimum((_ROW_LENGTH / bend.sqrt()).clamp_min(1))
+    factor = factor.maximum((rival_bend.sqrt() / _ROW_LENGTH).clamp_max(1))
+    factor = torch.where((moving > 0) & (rival_moving > 0), factor, 1)
+    return teams.sets.fit_steps(_bounded(steps * each(column, factor, steps)))
