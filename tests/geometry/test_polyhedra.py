@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 import torch
 from support import polyhedra
+from threadpoolctl import threadpool_limits
 from torch.testing import assert_close
 
 from dmdtorch import L1, Box, CappedSimplex, Polytope, Simplex
@@ -160,6 +161,15 @@ def test_a_step_does_not_depend_on_the_calls_before_it():
         assert torch.equal(
             other.step(before, gradients.flip(0), 0.05).flip(0), torch.stack(points[1:])
         )
+
+
+def test_a_step_does_not_depend_on_the_number_of_threads():
+    arguments, point = dense(120, 60, 0), torch.randn(120, dtype=torch.float64)
+    answers = []
+    for count in (1, 2):
+        with threadpool_limits(count, "blas"):
+            answers.append(Polytope(**arguments).project(point))
+    assert torch.equal(*answers)
 
 
 def test_an_equation_that_repeats_others_in_single_precision_cuts_nothing_off():

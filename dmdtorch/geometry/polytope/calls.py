@@ -1,6 +1,8 @@
 """A region's methods as operators on batches of tensors."""
 
+import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,20 @@ import torch
 from torch import Tensor
 
 from dmdtorch.geometry import operators
+
+
+@functools.cache
+def _blas() -> Any:
+    # SciPy brings a BLAS of its own, which is found only once it is loaded.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """More threads only slow products this small, and their number would change the last bits."""
+    return _blas().limit(limits=1)
 
 
 def _by_row(
@@ -20,8 +36,9 @@ def _by_row(
     first, size = tensors[0], tensors[0].shape[-1]
     batch = torch.stack(tensors, -2).cpu().double().numpy().reshape(-1, len(tensors), size)
     results = np.full((len(batch), *[size] * axes), np.nan)
-    for index in np.isfinite(batch).all((1, 2)).nonzero()[0]:
-        results[index] = method(*batch[index], *more)
+    with one_thread():
+        for index in np.isfinite(batch).all((1, 2)).nonzero()[0]:
+            results[index] = method(*batch[index], *more)
     return torch.from_numpy(results).reshape(first.shape[:-1] + results.shape[1:]).to(first)
 
 

@@ -49,7 +49,12 @@ class Polytope(Geometry):
         parts = constraints.checked(A_ub, b_ub, A_eq, b_eq, low, high)
         self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.low, self.high = parts
         self.shape = tuple(self.low.shape)
-        self._region = region = constraints.region(parts, constraints.precision(A_eq, b_eq))
+        with calls.one_thread():
+            self._survey(constraints.region(parts, constraints.precision(A_eq, b_eq)))
+
+    def _survey(self, region: Region) -> None:
+        """Work out whether the set is bounded, and its centre, size and affine hull."""
+        self._region = region
         self._units = torch.from_numpy(region.units)
         self.bounded = interior.is_bounded(region.system)
 
