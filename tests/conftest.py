@@ -11,11 +11,11 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_compile_cache(tmp_path_factory):
-    """Compile afresh, once for all workers, and leave the user's cache alone."""
+    """Compile afresh, once for all workers, unless $DMDTORCH_CACHE names a cache to keep."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("DMDTORCH_CACHE", str(shared / "compiled"))
+        patch.setenv("DMDTORCH_CACHE", os.environ.get("DMDTORCH_CACHE", str(shared / "compiled")))
         patch.setenv("OMP_WAIT_POLICY", "passive")
         yield
 
@@ -23,6 +23,14 @@ def _own_compile_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def launcher(tmp_path):
+    from support.processes import Launcher
+
+    with Launcher(tmp_path) as launcher:
+        yield launcher
 
 
 @pytest.fixture
