@@ -17,7 +17,8 @@ from dmdtorch.problem.witness import dot
 
 _RUNGS, _ZOOMS = 24, 3
 _MOST_QUERIES, _MOST_TANGENTS = 200, 400
-_AROUND = 12
+_AROUND, _LENGTHENINGS = 12, 16
+_OPEN_SHARE = 1e-5
 
 
 @dataclass
@@ -73,11 +74,14 @@ class _Bundle:
         self.centre, self.lower = point, 0.0
         self.violation: str | None = None
 
-    def add(self, points: Tensor) -> Tensor:
+    def add(self, points: Tensor, at_stake: float = torch.inf) -> Tensor:
         """Take tangents at generic points beside these, and return what each of them gains."""
-        cost = self.cost
-        spread = ((points - self.centre).abs() / cost.reach(points)).amax(-1, keepdim=True)
-        points = points + (1e-3 * spread).clamp(1e-9, 1e-6) * cost.inward(points)
+        cost, reach = self.cost, self.cost.reach(self.point)
+        # The offset must be small beside the way there, and change the cost by little that matters.
+        offset = ((points - self.centre).abs() / reach).amax(-1, keepdim=True)
+        if len(self.slopes):
+            offset = offset.clamp_max(10 * at_stake / (self.slopes.abs().median(0).values @ reach))
+        points = points + (1e-3 * offset).clamp(1e-12, 1e-6) * cost.inward(points)
         values, slopes = cost(points, self.rival)
         rises, offsets = values - self.value, points - self.point
         gains = (self.penalty - cost.penalty(points) - rises).nan_to_num(*[-torch.inf] * 3)
@@ -96,20 +100,26 @@ class _Bundle:
         }.items():
             setattr(self, name, torch.cat([getattr(self, name), rows[usable]]))
         if usable.any():
-            self._lower_onto_values()
+            self._test_against_values()
         return gains
 
-    def _lower_onto_values(self) -> None:
-        """Make every tangent hold at every point seen, and ask why if one was far from it."""
+    def _test_against_values(self) -> None:
+        """Lower each tangent until it holds at every point seen, or drop it if it is far off."""
         swings = self.slopes.abs() @ self.offsets.abs().T + self.rises.abs()
         excess = self.slopes @ self.offsets.T - self.errors[:, None] - self.rises - 1e-14 * swings
         self.errors = self.errors + excess.amax(1).clamp_min(0)
         shares = (excess - 1e-12 * self.value.abs()) / (swings + 1e-300)
-        if shares.max() > 1e-3 and not self.violation:
-            pair = torch.stack(torch.unravel_index(shares.argmax(), shares.shape))
-            ends = self.point + self.offsets[pair, None]
+        failed = shares.amax(1) > 1e-4
+        if failed.any():
+            pair = list(divmod(int(shares.argmax()), len(shares)))
+            ends = self.point + self.offsets[pair][:, None]
             ends = ends + 1e-3 * self.cost.inward(ends)
             self.violation = witness.falling_slope(self.cost, ends, self.rival[None])
+            self._keep(~failed)
+
+    def _keep(self, rows: Tensor) -> None:
+        for name in ("offsets", "slopes", "rises", "errors", "weights"):
+            setattr(self, name, getattr(self, name)[rows])
 
     def heights(self, point: Tensor) -> Tensor:
         return self.slopes @ (point - self.point) - self.errors
@@ -118,13 +128,19 @@ class _Bundle:
         """Keep the tangents in use, and of the others those that lie highest at the centre."""
         if len(self.errors) > most:
             ranking = torch.where(self.weights > 0, torch.inf, self.heights(self.centre))
-            kept = ranking.topk(max(most, int((self.weights > 0).sum()))).indices
-            for name in ("offsets", "slopes", "rises", "errors", "weights"):
-                setattr(self, name, getattr(self, name)[kept])
+            self._keep(ranking.topk(max(most, int((self.weights > 0).sum()))).indices)
 
     def bound(self) -> float:
-        weights = self.weights / self.weights.sum()
-        return float(weights @ self.errors + self.cost.gain(self.point, weights @ self.slopes))
+        blend = self.weights @ self.slopes
+        return float(self.weights @ self.errors + self.cost.gain(self.point, blend))
+
+    def mix(self, step: ProximalSteps, steps: Tensor) -> tuple[Tensor, float]:
+        """Renew the weights. Return where they point, and how much better that promises to be."""
+        if not self.weights.any():
+            self.weights[self.errors.argmin()] = 1
+        mixture = Mixture(step, self.centre, steps, self.slopes, self.heights(self.centre))
+        self.weights, trial, model = mixture.solve(self.weights / self.weights.sum())
+        return trial, float(self.penalty) - model - self.lower
 
 
 def _queries(bundle: _Bundle, trial: Tensor) -> Tensor:
@@ -156,44 +172,41 @@ def tighten(
     bundle.add(ray)
     radius = ((bundle.centre - point).abs() / cost.reach(point)).max().clamp(1e-7, 0.1)
     scatter = radius * cost.reach(point) * cost.noise(min(_AROUND, cost.prober.budget // 8))
-    first = len(bundle.errors)
     bundle.add(cost.project(point + torch.cat([scatter, -scatter])))
-    if len(bundle.errors) < first + 2:
-        return Bracket(bundle.lower, gain)
+    if len(bundle.errors) < 2:
+        return Bracket(bundle.lower, gain, bundle.violation)
 
     # Steps that go with each coordinate's own slopes make the search blind to its units.
-    spread = bundle.slopes[first:].std(0)
+    spread = bundle.slopes[-max(2, 2 * len(scatter)) :].std(0)
     typical = float((spread * cost.reach(point)).max()) or gain
-    spread = spread.maximum(1e-6 * typical / cost.reach(point))
+    spread = spread.maximum(1e-9 * typical / cost.reach(point))
     metric = step.fit(spread.clamp_min(1e-100) ** -2)
-    bundle.weights[bundle.errors.argmin()] = 1
     upper, rounding = gain, 16 * torch.finfo(point.dtype).eps * float(bundle.value.abs())
     length = max(bundle.lower, enough, 1e-9 * gain)
-    most = min(_MOST_TANGENTS, 40 + 4 * cost.size)
     queries = min(_MOST_QUERIES, cost.prober.budget)
     for query in range(queries + 1):
         lower = bundle.lower
         margin = enough - lower if lower < 0.95 * enough else (ratio - 1) * lower
         margin = max(margin, rounding, 1e-15 * gain)
-        # Longer steps weigh flatness more, and make a better bound from the same tangents.
-        for _ in range(12):
-            mixture = Mixture(
-                step, bundle.centre, length * metric, bundle.slopes, bundle.heights(bundle.centre)
-            )
-            bundle.weights, trial, model = mixture.solve(bundle.weights)
-            upper = min(upper, bundle.bound())
-            if upper <= lower + margin or bundle.violation:
+        # Longer steps weigh flatness more, and make a better bound from the same tangents. New
+        # ones are worth taking only where the step promises a fair share of what is still open.
+        for _ in range(_LENGTHENINGS):
+            if bundle.violation or not len(bundle.errors):
                 return Bracket(lower, upper, bundle.violation)
-            promised = float(bundle.penalty) - model - lower
-            if promised > margin / 2 and query < queries:
+            trial, promised = bundle.mix(step, length * metric)
+            before, upper = upper, min(upper, bundle.bound())
+            if upper <= lower + margin:
+                return Bracket(lower, upper)
+            aim = max(margin, _OPEN_SHARE * (upper - lower))
+            if promised > aim / 2 and query < queries:
                 break
-            length *= 10
+            length *= 100 if upper < before / 5 else 10
         else:
             break
-        bundle.prune(most)
-        gains = bundle.add(_queries(bundle, trial)) - lower
+        bundle.prune(min(_MOST_TANGENTS, 40 + 4 * cost.size))
+        gains = bundle.add(_queries(bundle, trial), promised) - lower
         if gains[0] > promised / 2:
             length *= 4
-        elif gains[1] < 0 and promised > 2 * margin:
+        elif gains[1] < 0 and promised > 2 * aim:
             length /= 2
     return Bracket(bundle.lower, upper, bundle.violation)

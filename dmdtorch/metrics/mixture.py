@@ -10,6 +10,7 @@ maximum is found by Newton's method. How well it is found decides only how tight
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -20,6 +21,15 @@ from dmdtorch.problem.witness import dot
 
 _NEWTON_STEPS = 8
 _BACKTRACKS = 12
+
+
+class Proximal(Protocol):
+    """A set and its penalty, on flat points."""
+
+    def penalty(self, points: Tensor) -> Tensor: ...
+
+    def __call__(self, point: Tensor, slopes: Tensor, steps: Tensor) -> Tensor:
+        """The proximal step from `point` along each of the slopes."""
 
 
 class ProximalSteps:
@@ -34,6 +44,9 @@ class ProximalSteps:
             # A user's set may step in a mirror map that it cannot be talked out of.
             stepped = self(point, -push, torch.ones_like(point))
             self._own = bool((stepped - point - push).abs().max() <= 1e-6 * push.abs().max())
+
+    def penalty(self, points: Tensor) -> Tensor:
+        return self.cost.penalty(points)
 
     def fit(self, steps: Tensor) -> Tensor:
         if not self._own:
@@ -82,7 +95,7 @@ def _quadratic_program(factor: Tensor, linear: Tensor, start: Tensor) -> Tensor:
 class Mixture:
     """The problem above, with tangents ℓᵢ(z) = heights[i] + ⟨slopes[i], z − centre⟩."""
 
-    step: ProximalSteps
+    step: Proximal
     centre: Tensor
     steps: Tensor
     slopes: Tensor
@@ -93,7 +106,7 @@ class Mixture:
         blends = weights @ self.slopes
         points = self.step(self.centre, blends, self.steps)
         moves = points - self.centre
-        proximal = self.step.cost.penalty(points) + dot(moves, moves / self.steps) / 2
+        proximal = self.step.penalty(points) + dot(moves, moves / self.steps) / 2
         return weights @ self.heights + dot(blends, moves) + proximal, points
 
     def _factor(self, weights: Tensor, point: Tensor) -> Tensor:
@@ -111,10 +124,9 @@ class Mixture:
 
     def solve(self, weights: Tensor) -> tuple[Tensor, Tensor, float]:
         """From a guess: the weights, their point, and the highest tangent plus penalty there."""
-        cost = self.step.cost
         shares = (0.5 ** torch.arange(_BACKTRACKS) ** 1.5).to(weights)[:, None]
         (value,), (point,) = self._inner(weights[None])
-        level = self.heights.max() + cost.penalty(self.centre)
+        level = self.heights.max() + self.step.penalty(self.centre)
         heights = self.heights + self.slopes @ (point - self.centre)
         for _ in range(_NEWTON_STEPS):
             if not heights.max() - weights @ heights > 0.02 * (level - value):
@@ -128,4 +140,4 @@ class Mixture:
                 break
             weights, value, point = trials[best], values[best], points[best]
             heights = self.heights + self.slopes @ (point - self.centre)
-        return weights, point, float(weights @ heights + cost.penalty(point))
+        return weights, point, float(weights @ heights + self.step.penalty(point))

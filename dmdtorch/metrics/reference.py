@@ -1,4 +1,4 @@
-"""Equilibria from a centralised solver that shares no update rule with the agents."""
+"""Equilibria from a centralised solver, to hold the agents' answers against."""
 
 from dataclasses import dataclass
 
@@ -7,14 +7,14 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import NumericalError
-from dmdtorch.geometry import Simplex
-from dmdtorch.graphs.links import column
-from dmdtorch.metrics import linear_program
-from dmdtorch.metrics.gap import central, certificate
+from dmdtorch.geometry import Geometry, Simplex
+from dmdtorch.metrics import central_solvers, linear_program, runaway
+from dmdtorch.metrics.gap import Certifier, central
+from dmdtorch.problem import checks
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 
-_STARTS = 4
+_BRIEF = 150
 
 
 @dataclass(frozen=True)
@@ -32,90 +32,120 @@ class Equilibrium:
     unique: tuple[bool, bool]
 
 
-def _by_linear_program(placed: PlacedGame) -> tuple[Tensor, Tensor, tuple[bool, bool], float]:
+@dataclass(frozen=True)
+class _Candidate:
+    """A solver's answer, and the gap that it has to meet."""
+
+    x: Tensor
+    y: Tensor
+    unique: tuple[bool, bool]
+    goal: float
+
+
+def _is_simplex(geometry: Geometry) -> bool:
+    return type(geometry).linear_minimizer is Simplex.linear_minimizer
+
+
+def _by_linear_program(placed: PlacedGame, tol: float) -> _Candidate:
     x_corners, y_corners = (g.total * torch.eye(g.size).to(placed.like) for g in placed.sets)  # type: ignore[attr-defined]
-    # U is affine in x, so its value and gradient at one point give its value at every corner.
-    x = placed.sets[0].start().to(placed.like)
-    value, slope = placed.mean(x.expand(len(y_corners), -1), y_corners, wrt=[0])
-    costs = (placed.signs[0] * (value + (x_corners - x) @ slope.T)).numpy()
-    rows, columns = linear_program.minimax(costs)
+    # U is affine in x. Its value at x = 0 and its gradient give each entry without a subtraction,
+    # in which a huge one would take the digits of the others.
+    origin = x_corners.new_zeros(len(y_corners), len(x_corners))
+    value = placed.mean(origin, y_corners, wrt=[])[0]
+    slope = placed.mean(origin + x_corners.mean(0), y_corners, wrt=[0])[1]
+    costs = (placed.signs[0] * (value + x_corners.diagonal()[:, None] * slope.T)).numpy()
+    rows, columns = linear_program.solution(costs)
     unique = (
-        linear_program.is_only_optimum(costs, rows),
-        linear_program.is_only_optimum(-costs.T, columns),
+        linear_program.is_only_optimum(costs, rows, columns),
+        linear_program.is_only_optimum(-costs.T, columns, rows),
     )
-    size = float(abs(costs).max())
-    return torch.as_tensor(rows) @ x_corners, torch.as_tensor(columns) @ y_corners, unique, size
+    x, y = torch.as_tensor(rows) @ x_corners, torch.as_tensor(columns) @ y_corners
+    return _Candidate(x, y, unique, tol * linear_program.in_play(costs, rows, columns))
 
 
-def _by_extragradient(
-    placed: PlacedGame, tol: float, steps: int
-) -> tuple[Tensor, Tensor, tuple[bool, bool], float]:
-    """Korpelevich's method with a backtracked step, from several starts at once."""
-    sets = placed.sets
+def _is_kinked(certifier: Certifier, joint: central_solvers.Joint, point: Tensor) -> bool:
+    return certifier.tighten(*joint.split(point), ratio=1e9) is not None
 
-    def field(points: list[Tensor]) -> list[Tensor]:
-        return [sign * g for sign, g in zip(placed.signs, placed.mean(*points)[1:], strict=True)]
 
-    def moved(points: list[Tensor], along: list[Tensor]) -> list[Tensor]:
-        return [
-            s.project(p - column(step, p) * g) for s, p, g in zip(sets, points, along, strict=True)
-        ]
+def _by_iteration(certifier: Certifier, tol: float, steps: int, kinks: bool) -> _Candidate:
+    joint = central_solvers.Joint(certifier.prober)
+    points = central_solvers.starts(joint)
+    goal = tol * float(joint.gain(points, joint.slopes(points)).nan_to_num(0, 0).max())
+    # A kink stops extragradient short, so look for one before spending all the steps.
+    first = min(steps, _BRIEF) if kinks else steps
+    points, gaps = central_solvers.extragradient(joint, points, goal, first)
+    if kinks and gaps.min() > goal and not _is_kinked(certifier, joint, points[gaps.argmin()]):
+        points, gaps = central_solvers.extragradient(joint, points, goal, steps - first)
+    best = points[gaps.argmin()]
+    agreeing = (points - best).abs() < 1e-5 * joint.joined("reach", best).max()
+    x_unique, y_unique = (bool(gaps.max() <= goal and p.all()) for p in joint.split(agreeing))
+    if kinks and gaps.min() > goal:
+        best = central_solvers.cutting_planes(joint, best, goal / 2, steps)
+    x, y = (cost.shaped(part) for cost, part in zip(joint.teams, joint.split(best), strict=True))
+    return _Candidate(x, y, (x_unique, y_unique), goal)
 
-    def distance(left: list[Tensor], right: list[Tensor]) -> Tensor:
-        return torch.cat([(a - b).flatten(1) for a, b in zip(left, right, strict=True)], 1).norm(
-            dim=1
+
+def _runs_away(certifier: Certifier, found: _Candidate) -> bool:
+    points = [found.x.flatten(), found.y.flatten()]
+    return any(
+        runaway.escaping(cost, point, rival, [], found.goal) is not None
+        for cost, point, rival in zip(certifier.prober.teams, points, points[::-1], strict=True)
+        if not cost.geometry.bounded
+    )
+
+
+def _solve(certifier: Certifier, tol: float, steps: int, *, kinks: bool) -> Equilibrium:
+    placed = certifier.placed
+    if all(map(_is_simplex, placed.sets)) and all(placed.linear):
+        found = _by_linear_program(placed, tol)
+    else:
+        found = certifier.prober.run(lambda: _by_iteration(certifier, tol, steps, kinks))
+    measured = certifier.measure(found.x[None], found.y[None])
+    (value,), (gap,) = measured.values, measured.gaps
+    if kinks and gap > found.goal:
+        tight = certifier.tighten(found.x, found.y, enough=found.goal)
+        gap = min(gap, tight.upper) if tight and not tight.violation else gap
+    gap += placed.game.unlisted_gain(found.y)
+    if _runs_away(certifier, found):
+        raise NumericalError("the reference solve failed: the game seems to have no saddle point.")
+    if not gap + 0 * value <= found.goal:
+        raise NumericalError(
+            f"the reference solve failed: its gap is {gap:.3g}, above {found.goal:.3g}."
         )
+    return Equilibrium(found.x, found.y, value, gap, found.unique)
 
-    def gaps(points: list[Tensor], slopes: list[Tensor]) -> Tensor:
-        return sets[0].linear_gain(points[0], slopes[0]) + sets[1].linear_gain(points[1], slopes[1])
 
-    generator = torch.Generator().manual_seed(0)
-    points = [placed.sample(team, _STARTS, generator) for team in (0, 1)]
-    slopes = field(points)
-    size = float(gaps(points, slopes).max())
-    reach = max(float(geometry.extent().max()) for geometry in sets)
-    step = torch.full((_STARTS,), reach**2 / (size or 1.0), dtype=torch.float64)
-    for _ in range(steps):
-        if not gaps(points, slopes).max() > tol * size:
-            break
-        ahead = moved(points, slopes)
-        slopes_ahead = field(ahead)
-        safe = step * distance(slopes_ahead, slopes) <= 0.8 * distance(ahead, points)
-        points = [
-            torch.where(column(safe, p), new, p)
-            for p, new in zip(points, moved(points, slopes_ahead), strict=True)
-        ]
-        step = torch.where(safe, 1.05 * step, step / 2).clamp_max(1e6 * reach**2 / size)
-        slopes = field(points)
-    settled = bool(gaps(points, slopes).max() <= tol * size)
-    x_unique, y_unique = (settled and bool((p - p[0]).abs().max() < 1e-6 * reach) for p in points)
-    best = gaps(points, slopes).nan_to_num(torch.inf).argmin()
-    return points[0][best], points[1][best], (x_unique, y_unique), size
+def quick_equilibrium(game: Game) -> Equilibrium | None:
+    """The equilibrium of a game that has passed the checks, if a short solve certifies one."""
+    try:
+        return _solve(Certifier(central(game)), 1e-11, 300, kinks=False)
+    except NumericalError:
+        return None
 
 
 def equilibrium(game: Game, *, tol: float = 1e-10, steps: int = 20_000) -> Equilibrium:
-    """Solve `game` in one place: by HiGHS if it is a matrix game, otherwise by extragradient.
+    """Solve `game` in one place: by HiGHS if it is a matrix game, and otherwise by iteration.
 
     Args:
         game: a convex-concave game.
         tol: the gap to certify, as a share of the payoffs' size.
-        steps: the most extragradient iterations.
+        steps: the most iterations.
 
     Raises:
-        NumericalError: if that gap is not reached.
+        NumericalError: if that gap is not reached, or the game is found not to be
+            convex-concave or to have no saddle point.
 
     >>> from dmdtorch.games import matrix
     >>> equilibrium(matrix([[1, 2], [3, 1]], maximize=False)).x.tolist()  # doctest: +ELLIPSIS
     [0.666..., 0.333...]
     """
-    tol, placed = arguments.positive("tol", tol), central(game)
-    if all(isinstance(geometry, Simplex) for geometry in placed.sets) and all(placed.linear):
-        x, y, unique, size = _by_linear_program(placed)
-    else:
-        x, y, unique, size = _by_extragradient(placed, tol, arguments.count("steps", steps))
-    value, gap = map(float, certificate(placed, x[None], y[None]))
-    if not gap + 0 * value <= tol * size:
-        raise NumericalError(
-            f"the reference solve failed: its gap is {gap:.3g}, above {tol * size:.3g}."
-        )
-    return Equilibrium(x, y, value, gap, unique)
+    tol, steps = arguments.positive("tol", tol), arguments.count("steps", steps)
+    certifier = Certifier(central(game))
+    violation = None if game.convex else checks.convexity_violation(certifier.placed)
+    if not violation:
+        found = _solve(certifier, tol, steps, kinks=not certifier.placed.smooth[0])
+        if not certifier.constructed:
+            violation = certifier.violation(found.x, found.y, thorough=not game.convex)
+    if violation:
+        raise NumericalError(f"no equilibrium can be certified: {violation}.")
+    return found

@@ -12,7 +12,7 @@ from dmdtorch.problem.probing import TeamCost
 from dmdtorch.problem.witness import dot
 
 _FAR = 1e12
-_SINGLE_COORDINATES = 4
+_SINGLE_COORDINATES, _MOST_RAYS = 4, 5
 # A slope that has shrunk this much, and is not 0, is fading and has not met a flat floor.
 _FADED = 1e-9
 # The share of a rival's slope that may be left over where its terms ought to cancel.
@@ -51,43 +51,66 @@ def _has_reply(cost: TeamCost, far: Tensor, point: Tensor, rival: Tensor, slack:
     return bool((endless(other, rival, pull) & ~(pull.abs() <= allowed)).any())
 
 
-def _falls_for_ever(
-    cost: TeamCost, point: Tensor, rival: Tensor, direction: Tensor, tol: float
-) -> bool:
+def _follow(
+    cost: TeamCost, point: Tensor, rival: Tensor, rays: Tensor, multiples: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Points `[rays, multiples, size]`, how fast the cost falls there, and if it never rises.
+
+    A ray's multiple 1 is `point`. Where the cost is not finite, the rate is NaN.
+    """
+    multiples = multiples.to(point)
+    here, beyond = (
+        cost.project(point + (share * multiples[:, None] - 1) * rays[:, None])
+        for share in (1, 1.01)
+    )
+    (values, slopes), moves = cost(here, rival), beyond - here
+    falls = cost.penalty(here) - cost.penalty(beyond) - dot(slopes, moves) + 0 * values
+    rising = falls < -1e-13 * dot(slopes.abs(), moves.abs())
+    return here, falls / (0.01 * multiples), ~rising.any(1)
+
+
+def _falls_for_ever(cost: TeamCost, point: Tensor, rival: Tensor, ray: Tensor, tol: float) -> bool:
     """Whether the team's cost falls all along a ray through `point`, and has no floor on it."""
-    rungs = 128 if cost.prober.budget > 256 else 48
-    # Most rays turn up at once, which three points show.
-    for multiples in (point.new_tensor([1.7, 30, 1e3]), _FAR ** torch.linspace(-0.16, 1, rungs)):
-        multiples = multiples.to(point)[:, None]
-        here, beyond = (cost.project(point + (s * multiples - 1) * direction) for s in (1, 1.01))
-        values, slopes = cost(here, rival)
-        moves = (beyond - here) / (0.01 * multiples)
-        rates = dot(slopes, moves) + (cost.penalty(beyond) - cost.penalty(here)) / (
-            0.01 * multiples[:, 0]
-        )
-        if (rates > 1e-13 * dot(slopes.abs(), moves.abs())).any():
-            return False
-    seen = (values + rates).isfinite() & moves.any(1)
-    if not (seen & (multiples[:, 0] > 2)).any():
+    multiples = _FAR ** torch.linspace(-0.16, 1, 128 if cost.prober.budget > 256 else 48)
+    (points,), (falls,), (falling,) = _follow(cost, point, rival, ray[None], multiples)
+    seen = falls.isfinite()
+    if not (falling and seen[multiples > 2].any()):
         return False
-    falls = -rates[seen]
+    falls = falls[seen]
     fading = ((falls > 0) & (falls < _FADED * falls.max())).any() or 0 < falls[-1] < falls[0] / 1e3
-    steady = seen[-1] and falls[-1] > tol * (direction.abs() / cost.reach(point)).max()
-    return bool(fading or steady) and not _has_reply(cost, here[seen][-1], point, rival, tol)
+    steady = seen[-1] and falls[-1] > tol * (ray.abs() / cost.reach(point)).max()
+    return bool(fading or steady) and not _has_reply(cost, points[seen][-1], point, rival, tol)
+
+
+def _rays(cost: TeamCost, point: Tensor, rival: Tensor, travels: list[Tensor]) -> Tensor:
+    """Ways to infinity: on as before, downhill, and along single coordinates of those."""
+    slope, reach = cost(point, rival)[1].nan_to_num(0, 0, 0), cost.reach(point)
+    pulls = (slope * reach).abs()
+    outward = point - cost.geometry.start().to(point).flatten()
+    downhill = -reach * slope * reach / pulls.max().clamp_min(1e-300)
+    rays = [ray * endless(cost, point, ray) for ray in (*travels, outward, downhill)]
+    count = min(cost.size, _SINGLE_COORDINATES)
+    farthest = rays[-2].abs().topk(count).indices
+    faintest = torch.where(rays[-1] != 0, pulls, torch.inf).topk(count, largest=False).indices
+    for chosen, ray in ((farthest, rays[-2]), (faintest, reach * rays[-1].sign())):
+        rays.extend(ray * torch.nn.functional.one_hot(chosen, cost.size))
+    stacked = torch.stack(rays)
+    return stacked[stacked.any(1)]
 
 
 def escaping(
     cost: TeamCost, point: Tensor, rival: Tensor, travels: list[Tensor], tol: float
 ) -> Tensor | None:
-    """The coordinates that gain for ever by going on as in one of `travels`, if some do."""
+    """The coordinates that gain for ever on some way out, such as one of `travels`, if any do."""
     # A weight that multiplicative steps have all but erased would leave a fading slope of its own.
     other = cost.prober.teams[1 - cost.team]
     if other.geometry.entropic_simplices:
         rival = other.project(torch.where(rival.abs() < 1e-9 * rival.abs().max(), 0, rival))
-    rays = [travel * endless(cost, point, travel) for travel in travels]
-    for coordinate in rays[-1].abs().topk(min(cost.size, _SINGLE_COORDINATES)).indices:
-        rays.append(rays[len(travels) - 1] * (torch.arange(cost.size).to(coordinate) == coordinate))
-    for ray in rays:
-        if ray.any() and _falls_for_ever(cost, point, rival, ray, tol):
+    if not len(rays := _rays(cost, point, rival, travels)):
+        return None
+    # Most rays turn up at once, or are level, which a few points show.
+    _, falls, falling = _follow(cost, point, rival, rays, torch.tensor([0.01, 0.9, 1.7, 30, 1e3]))
+    for ray in rays[falling & (falls > 0).any(1)][:_MOST_RAYS]:
+        if _falls_for_ever(cost, point, rival, ray, tol):
             return ray.abs() > 1e-3 * ray.abs().max()
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,7 +36,7 @@ def _names(prober: Prober, chosen: Tensor, point: Tensor) -> str:
     for joined in order[: min(_NAMED, int(chosen.sum()))].tolist():
         team = int(joined >= sets[0].size)
         index, names = joined - team * sets[0].size, (game.x_names, game.y_names)[team]
-        place = torch.unravel_index(torch.tensor(index), tuple(sets[team].shape))
+        place = np.unravel_index(index, sets[team].shape)
         name = f"{'xy'[team]}[{', '.join(str(int(axis)) for axis in place)}]"
         shown.append(f"{name}{f' ({names[index]})' if names else ''} = {point[joined]:.3g}")
     more = int(chosen.sum()) - len(shown)

@@ -77,7 +77,8 @@ def _falling(cost: TeamCost, points: Tensor, slopes: Tensor, rivals: Tensor) -> 
     lines, where = _suspects(cost, (falls / swings - 1e-12).flatten(1))
     if not len(lines):
         return None
-    ends = torch.stack([points[lines, end] for end in torch.unravel_index(where, falls.shape[1:])])
+    count = points.shape[1]
+    ends = torch.stack([points[lines, where // count], points[lines, where % count]])
     return witness.falling_slope(cost, ends, rivals[lines])
 
 
@@ -106,7 +107,9 @@ def check_tangent(
     The tangent has this slope, and lies `error` below the cost at `point`.
     """
     budget = cost.prober.budget
-    distances = _distances(cost, point, 1e-9, 11 if budget > 256 else 4)
+    distances = _distances(cost, point, 1e-9, 10 if budget > 256 else 4)
+    if budget > 256:
+        distances = torch.cat([distances, _distances(cost, point, 0.03, 12)])
     count = max(1, min(budget // 4 // len(distances), cost.size + 4))
     directions = torch.cat([(cost.reach(point) ** 2 * slope)[None], cost.noise(count - 1)])
     directions[1:] *= cost.reach(point)
@@ -131,32 +134,43 @@ def _some_axes(cost: TeamCost, count: int) -> Tensor:
     return torch.nn.functional.one_hot(chosen, cost.size).to(cost.like)
 
 
+def _inside(cost: TeamCost, points: Tensor, bases: Tensor) -> Tensor:
+    return points.lerp((bases + cost.inward(bases))[:, None], _MARGIN)
+
+
+def _flattest(points: Tensor, slopes: Tensor, count: int) -> Tensor:
+    """The ends of the stretches where `count` lines bend least, compared with the rest of each."""
+    moves = points.diff(dim=1)
+    bends = dot(slopes.diff(dim=1), moves) / dot(moves, moves)
+    shares = (bends / bends.nanmedian(1, keepdim=True).values).nan_to_num(1, 1, 1)
+    least, where = shares.min(1)
+    lines = least.topk(min(count, len(least)), largest=False).indices
+    ends = (where[lines] + torch.tensor([[-1], [2]]).to(where)).clamp(0, moves.shape[1])
+    return points[lines, ends]
+
+
 def _search(cost: TeamCost, bases: Tensor, rivals: Tensor) -> str | None:
     budget, anchor = cost.prober.budget, bases[0]
-    slopes = cost(bases, rivals)[1]
-    axes = curvature.axes(cost, bases, rivals, slopes)
+    axes = curvature.axes(cost, bases, rivals, cost(bases, rivals)[1])
     distances = _distances(cost, anchor, 1e-3, 8 if budget > 256 else 3)
-    points = _lines(cost, bases, axes[:, 0], distances)
-    if found := _along(cost, points, bases, rivals):
+    points = _inside(cost, _lines(cost, bases, axes[:, 0], distances), bases)
+    found = _falling(cost, points, cost(points, rivals[:, None])[1], rivals)
+    distances = _distances(cost, anchor, 1e-2, 8 + 2 * int(math.log2(2 * _span(cost, anchor))))
+    if found or not (count := budget // 2 // len(distances)):
         return found
 
     # A second well is not seen from the first, but tends to lie along an axis of either kind.
-    distances = _distances(cost, anchor, 1e-2, 8 + 2 * int(math.log2(2 * _span(cost, anchor))))
-    if count := budget // 2 // len(distances):
-        directions = torch.cat([_some_axes(cost, count), axes[0, -1:], axes[0, : count // 2]])
-        same = anchor.expand_as(directions)
-        points = _lines(cost, same, directions, distances)
-        if found := _along(cost, points, same, rivals[:1].expand(len(same), -1)):
-            return found
-    if count := min(_CHORDS, budget // 4 // (17 * _ZOOMS)):
-        rows = torch.arange(count) % len(bases)
-        return _zoom(cost, torch.stack([bases[rows], cost.sample(count)]), rivals[rows])
-    return None
+    directions = torch.cat([_some_axes(cost, count), axes[0, -1:], axes[0, : min(count, 4)]])
+    same, rival = (point.expand(len(directions), -1) for point in (anchor, rivals[0]))
+    points = _inside(cost, _lines(cost, same, directions, distances), same)
+    slopes = cost(points, rivals[0])[1]
+    found = _falling(cost, points, slopes, rival)
+    if found or not (count := min(_CHORDS, budget // 4 // (17 * _ZOOMS))):
+        return found
 
-
-def _along(cost: TeamCost, points: Tensor, bases: Tensor, rivals: Tensor) -> str | None:
-    points = points.lerp((bases + cost.inward(bases))[:, None], _MARGIN)
-    return _falling(cost, points, cost(points, rivals[:, None])[1], rivals)
+    rows, dips = torch.arange(count) % len(bases), _flattest(points, slopes, (count + 1) // 2)
+    ends = torch.cat([torch.stack([bases[rows], cost.sample(count)]), dips], 1)
+    return _zoom(cost, ends, torch.cat([rivals[rows], rival[: dips.shape[1]]]))
 
 
 def _bases(cost: TeamCost) -> int:
@@ -178,6 +192,4 @@ def violation_anywhere(cost: TeamCost, starts: list[Tensor]) -> str | None:
     if found := _search(cost, bases, rivals):
         return found
     # Slopes can be in perfect order and still not be the cost's, as behind a detach().
-    point = bases[0] + cost.inward(bases[0])
-    rival = rivals[0] + cost.prober.teams[other].inward(rivals[0])
-    return check_tangent(cost, point, rival, cost(point, rival)[1])
+    return check_tangent(cost, bases[0], rivals[0], cost(bases[0], rivals[0])[1])

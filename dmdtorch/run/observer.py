@@ -1,6 +1,5 @@
 """Measures a run between blocks, and keeps its best answer."""
 
-import contextlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ from torch import Tensor
 from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.metrics import gap, regret
 from dmdtorch.metrics.records import Answer, Measurement
-from dmdtorch.metrics.reference import Equilibrium, equilibrium
+from dmdtorch.metrics.reference import Equilibrium, quick_equilibrium
 from dmdtorch.problem import checks
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.run.referee import Referee
@@ -41,8 +40,7 @@ def reference_for(placed: PlacedGame) -> Equilibrium | None:
     growing = game.listed_actions() is not None
     small = game.x.size + game.y.size <= 200 and placed.mean_work(0) <= 50_000
     if small and not (growing or placed.slow or placed.ranks.size > 1):
-        with contextlib.suppress(NumericalError):
-            return equilibrium(game, tol=1e-11, steps=300)
+        return quick_equilibrium(game)
     return None
 
 
