@@ -5,13 +5,17 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import accuracy, commands, matrix, rounds, scale
+from benchmarks import accuracy, commands, cvar, matrix, rounds, scale, timing
 
+LIBRARIES = ("torch", "numpy", "scipy", "jax", "ortools", "cvxpy", "clarabel")
 PARTS = {
     "rounds": rounds.main,
-    "matrix": matrix.main,
+    "matrix": matrix.dense,
+    "small": matrix.small,
+    "cvar": cvar.main,
     "scale": scale.main,
-    "commands": commands.engines,
+    "ranks": scale.ranks,
+    "commands": commands.commands,
     "overhead": commands.overhead,
     "accuracy": accuracy.main,
 }
@@ -20,14 +24,17 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    chosen = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    arguments = parser.parse_args()
+    chosen = arguments.parts or list(PARTS)
+    if arguments.quick:
+        os.environ[timing.QUICK] = "1"
     if unknown := [part for part in chosen if part not in PARTS]:
         parser.error(f"there is no part named {unknown[0]}")
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("torch", "numpy", "scipy", "jax", "nashpy")
-    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     print(libraries)
+    print(f"Memory bandwidth: {timing.bandwidth() / 1e9:.1f} GB/s")
     for part in chosen:
         PARTS[part]()
 

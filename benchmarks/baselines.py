@@ -1,7 +1,8 @@
-"""The paper's algorithm as one would write it by hand, in float64, batched over agents.
+"""The paper's algorithm as one would write it by hand, batched over agents.
 
 Each loop mixes, takes gradients, steps and keeps the weighted sums, and returns the estimates x
-and y and the averages. Gradients are derived by hand in NumPy and JAX, which share the formulas.
+and y and the averages. Gradients are derived by hand in NumPy and JAX, which share the formulas,
+except in the learning games.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.workloads import Workload
+from benchmarks.workloads import FEATURES, GROUPS, HIDDEN, RADIUS, RIDGE, Workload
 
 Loop = Callable[[], tuple[Any, ...]]
 
@@ -106,6 +107,51 @@ def jax_loop(work: Workload, rounds: int) -> Loop:
         return x, y, x_sum / steps.sum(), y_sum / steps.sum()
 
     inputs = jax.device_put((arrays, _start(work), _steps(rounds), work.slots(rounds)))
+    return lambda: jax.block_until_ready(scan(*inputs))
+
+
+def jax_learning_loop(work: Workload, rounds: int) -> Loop:
+    """The worst-group games, with `jax.grad` for the gradients."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    dtype = work.arrays["features"].dtype
+    data = {name: work.arrays[name] for name in ("features", "sign", "group")}
+    mixing, center = (work.arrays[name].astype(dtype) for name in ("w1", "start"))
+    batches = work.batches(rounds) if work.game.batch_size else None
+
+    def scores(weights: Any, features: Any) -> Any:
+        if len(weights) == FEATURES:
+            return features @ weights
+        first, bias, last, offset = jnp.split(weights, HIDDEN * (FEATURES + np.arange(3)))
+        return jnp.tanh(features @ first.reshape(HIDDEN, FEATURES).T + bias) @ last + offset
+
+    def cost(weights: Any, mixture: Any, own: dict[str, Any], rows: Any) -> Any:
+        own = own if rows is None else {name: table[rows] for name, table in own.items()}
+        losses = jax.nn.softplus(-own["sign"] * scores(weights, own["features"]))
+        return (mixture[own["group"]] * losses).mean() + RIDGE / 2 * (weights**2).sum()
+
+    @jax.jit
+    def scan(own: dict[str, Any], steps: Any, picks: Any) -> tuple[Any, ...]:
+        def one_round(state: Any, inputs: Any) -> Any:
+            (x, y, x_sum, y_sum), (lr, rows) = state, inputs
+            rows = (None, None) if rows is None else rows
+            v, w = mixing[0] @ x, mixing[0] @ y
+            offset = v - lr * jax.vmap(jax.grad(cost, 0))(v, y, own, rows[0]) - center
+            length = jnp.linalg.norm(offset, axis=1, keepdims=True)
+            gain = jax.vmap(jax.grad(cost, 1))(x, w, own, rows[1])
+            w = w * jnp.exp(lr * (gain - gain.max(1, keepdims=True)))
+            moved = center + offset * jnp.minimum(1, RADIUS / length), w / w.sum(1, keepdims=True)
+            return (*moved, x_sum + lr * x, y_sum + lr * y), None
+
+        agents = len(own["sign"])
+        start = jnp.tile(center, (agents, 1)), jnp.full((agents, GROUPS), 1 / GROUPS, dtype)
+        first = (*start, *map(jnp.zeros_like, start))
+        x, y, x_sum, y_sum = jax.lax.scan(one_round, first, (steps, picks))[0]
+        return x, y, x_sum / steps.sum(), y_sum / steps.sum()
+
+    inputs = jax.device_put((data, _steps(rounds).astype(dtype), batches))
     return lambda: jax.block_until_ready(scan(*inputs))
 
 

@@ -1,5 +1,6 @@
-"""Whole commands, as a user waits for them: what `auto` costs, and what measuring costs."""
+"""Whole calls and commands, as a user waits for them, and what measuring costs."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -10,15 +11,14 @@ from pathlib import Path
 import dmdtorch as dmd
 from benchmarks import rounds, timing, workloads
 
-_TRAIN = Path(__file__).parents[1] / "scripts" / "train.py"
-# Past this many rounds an eager command takes minutes, and is timed no further than it must be.
-_EAGER_LIMIT = 100_000
+_TRAIN = str(Path(__file__).parents[1] / "scripts" / "train.py")
 
 
-def _command(cache: str | None, *arguments: str) -> float:
+def _python(cache: str | None, *arguments: str) -> float:
+    """The time of a process, with this cache of compiled rounds or else an empty one."""
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"DMDTORCH_CACHE": cache or scratch}
-        command = [sys.executable, str(_TRAIN), *arguments]
+        command = [sys.executable, *arguments]
         return timing.seconds(
             lambda: subprocess.run(
                 command, cwd=scratch, env=environment, check=True, capture_output=True
@@ -26,101 +26,67 @@ def _command(cache: str | None, *arguments: str) -> float:
         )
 
 
-def _engines() -> Iterator[list[str]]:
-    for game in ("power_alloc", "interdiction"):
-        for steps in (10**3, 10**5, 10**6):
-            base = (f"game={game}", f"steps={steps}")
-            with tempfile.TemporaryDirectory() as cache:
-                _command(cache, *base, "engine=compiled")
-                plans = {
-                    f"{e} {c}": (e, kept)
-                    for e in ("auto", "compiled")
-                    for c, kept in (("cold", None), ("cached", cache))
-                }
-                plans |= {"eager": ("eager", None)} if steps <= _EAGER_LIMIT else {}
-                contenders = {
-                    name: lambda e=e, kept=kept, base=base: _command(kept, *base, f"engine={e}")
-                    for name, (e, kept) in plans.items()
-                }
-                times = timing.interleaved(contenders, 3)
-            worst = max(
-                timing.ratio(times, f"auto {state}", other)
-                for state in ("cold", "cached")
-                for other in (f"compiled {state}", "eager")
-                if other in times
-            )
-            cells = [
-                timing.duration(times[name]) if name in times else "not run"
-                for name in (
-                    "eager",
-                    "compiled cold",
-                    "compiled cached",
-                    "auto cold",
-                    "auto cached",
-                )
-            ]
-            yield [game, f"{steps:,}", *cells, f"{worst:.2f}×, {timing.verdict(worst <= 1.2)}"]
+def _commands() -> Iterator[list[str]]:
+    longer = [["algorithm=tracking"], ["steps=1000000"], ["game=interdiction", "steps=100000"]]
+    for overrides in [[], *timing.sized(longer, [])]:
+        with tempfile.TemporaryDirectory() as cache:
+            cold = _python(cache, _TRAIN, *overrides)
+            contenders = {
+                "command": functools.partial(_python, cache, _TRAIN, *overrides),
+                "import": functools.partial(_python, None, "-c", "import torch"),
+            }
+            times = timing.interleaved(contenders, 1 if overrides else 5)
+        durations = map(timing.duration, (cold, times["command"], times["import"]))
+        name = f"`{' '.join(overrides)}`" if overrides else "none"
+        yield [name, *durations, f"{timing.ratio(times, 'command', 'import'):.2f}×"]
 
 
-def _train(work: workloads.Workload, engine: str, steps: int, track: int | None) -> float:
+def commands() -> None:
+    header = ["overrides", "empty cache", "cached", "`import torch`", "cached / `import torch`"]
+    timing.table("The command `scripts/train.py`", header, _commands())
+
+
+def _train(
+    work: workloads.Workload, engine: str, steps: int, track: int | None, folder: bool
+) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         return timing.seconds(
             lambda: dmd.train(
-                work.game, work.network, steps=steps, engine=engine, track=track, folder=scratch
+                work.game,
+                work.network,
+                steps=steps,
+                engine=engine,
+                track=track,
+                folder=scratch if folder else None,
             )
         )
 
 
-def _overhead(work: workloads.Workload, engine: str, steps: int) -> list[str]:
-    def bare() -> float:
-        return timing.seconds(lambda: rounds.play(rounds.session(work, engine), steps))
-
+def _overhead(work: workloads.Workload, engine: str, steps: int, folder: bool) -> list[str]:
+    run = rounds.session(work, engine)
+    rounds.play(run, 1)
+    _train(work, engine, min(steps, 100), None, folder)
     contenders = {
-        "bare": bare,
-        "default": lambda: _train(work, engine, steps, None),
-        "untracked": lambda: _train(work, engine, steps, 0),
+        "bare": lambda: steps * rounds.per_round(run, steps),
+        "default": lambda: _train(work, engine, steps, None, folder),
+        "untracked": lambda: _train(work, engine, steps, 0, folder),
     }
     times = timing.interleaved(contenders, 3)
-    default, untracked = (
-        1 - timing.ratio(times, "bare", name) for name in ("default", "untracked")
-    )
-    cells = [
-        timing.duration(times["default"]),
-        f"{default:.0%}, {timing.verdict(default < 0.15)}",
-        f"{untracked:.0%}",
-    ]
-    return [work.name, engine, f"{steps:,}", *cells]
-
-
-def engines() -> None:
-    header = [
-        "game",
-        "rounds",
-        "eager",
-        "compiled, cold",
-        "cached",
-        "auto, cold",
-        "cached",
-        "auto / best, target 1.2×",
-    ]
-    timing.table("Whole commands", header, _engines())
+    durations = (timing.duration(times[name]) for name in contenders)
+    return [work.name, engine, f"{steps:,}", "yes" if folder else "no", *durations]
 
 
 def overhead() -> None:
     plans = [
-        (workloads.power_allocation, "eager", 60_000),
-        (workloads.power_allocation, "compiled", 20_000_000),
-        (workloads.interdiction, "compiled", 2_000_000),
-        (workloads.crowd, "compiled", 1500),
-        (workloads.neural, "compiled", 100_000),
+        (workloads.power_allocation, "compiled", 10_000, False),
+        (workloads.power_allocation, "compiled", 1_000_000, True),
+        (workloads.power_allocation, "eager", 3000, True),
+        (workloads.interdiction, "compiled", 200_000, True),
+        (workloads.neural, "compiled", 4000, True),
     ]
-    header = [
-        "workload",
-        "engine",
-        "rounds",
-        "run",
-        "share, target 15%",
-        "share with `regret.track=0`",
-    ]
-    rows = (_overhead(build(), engine, steps) for build, engine, steps in plans)
-    timing.table("Metrics, logs and checkpoints", header, rows)
+    header = ["workload", "engine", "rounds", "folder", "the rounds alone", "`train`"]
+    rows = (
+        _overhead(build(), engine, steps, folder)
+        for build, engine, steps, folder in timing.sized(plans, plans[:1])
+    )
+    timing.table("A warm call of `train`", [*header, "`train` with `track=0`"], rows)

@@ -1,40 +1,119 @@
-"""`solve` on a large dense matrix, against Nashpy's exact linear program."""
+"""`solve` on matrix games, against HiGHS's interior point method and OR-Tools' PDLP."""
+
+import functools
+import os
+import statistics
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import optimize, sparse
 
 import dmdtorch as dmd
-from benchmarks import timing
+from benchmarks import rounds, timing, workloads
 
-_SIZE = 1000
+Answer = tuple[np.ndarray, np.ndarray]
+Solver = Callable[[], Answer]
+
+_PDLP_SECONDS = 60
 
 
-def main() -> None:
-    import nashpy
+def _gap(payoffs: np.ndarray, answer: Answer) -> float:
+    """As a share of the payoffs' range. A peer's answer may lie just outside the simplex."""
+    x, y = (weights.clip(0) / weights.clip(0).sum() for weights in answer)
+    return float(((payoffs @ y).max() - (x @ payoffs).min()) / np.ptp(payoffs))
 
-    payoffs = np.random.default_rng(0).normal(size=(_SIZE, _SIZE))
-    tol = 1e-6 * np.ptp(payoffs)
-    answers = {}
 
-    def ours() -> None:
-        result = dmd.solve(dmd.games.matrix(payoffs), tol=tol)
-        answers["solve"] = (result.x.numpy(), result.y.numpy())
+def _ours(payoffs: np.ndarray, share: float) -> Answer:
+    result = dmd.solve(dmd.games.matrix(payoffs), tol=share * np.ptp(payoffs))
+    return result.x.numpy(), result.y.numpy()
 
-    def theirs() -> None:
-        answers["nashpy"] = nashpy.Game(payoffs).linear_program()
 
-    contenders = {"solve": lambda: timing.seconds(ours), "nashpy": lambda: timing.seconds(theirs)}
-    times = timing.interleaved(contenders, 3)
-    gaps = {name: (payoffs @ y).max() - (x @ payoffs).min() for name, (x, y) in answers.items()}
-    if max(gaps.values()) > tol:
-        raise RuntimeError(f"a solver missed the tolerance {tol:g}: {gaps}")
-    speed = timing.ratio(times, "nashpy", "solve")
-    row = [
-        f"{timing.duration(times[name])}, gap {gaps[name] / np.ptp(payoffs):.0e}"
-        for name in contenders
-    ]
-    header = ["`solve`", "Nashpy", "our speed", "target"]
-    timing.table(
-        f"A dense {_SIZE}×{_SIZE} matrix",
-        header,
-        [[*row, f"{speed:.1f}×", f"5×, {timing.verdict(speed >= 5)}"]],
-    )
+def _program(payoffs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Minimise v over (y, v) with Ay ≤ v and Σy = 1: the cost and the two kinds of rows."""
+    rows, columns = payoffs.shape
+    cost = np.append(np.zeros(columns), 1)
+    return cost, np.hstack([payoffs, -np.ones((rows, 1))]), 1 - cost[None]
+
+
+def _highs(payoffs: np.ndarray, method: str) -> Answer:
+    cost, upper, equal = _program(payoffs)
+    bounds = [(0, None)] * payoffs.shape[1] + [(None, None)]
+    found = optimize.linprog(cost, upper, np.zeros(len(upper)), equal, [1], bounds, method=method)
+    return -found.ineqlin.marginals, found.x[:-1]
+
+
+def _pdlp(payoffs: np.ndarray, tolerance: float) -> Answer:
+    from ortools.pdlp import solvers_pb2
+    from ortools.pdlp.python import pdlp
+
+    cost, upper, equal = _program(payoffs)
+    program = pdlp.QuadraticProgram()
+    program.objective_vector = cost
+    program.constraint_matrix = sparse.csc_matrix(np.vstack([upper, equal]))
+    program.constraint_lower_bounds = np.append(np.full(len(upper), -np.inf), 1)
+    program.constraint_upper_bounds = np.append(np.zeros(len(upper)), 1)
+    program.variable_lower_bounds = np.where(cost, -np.inf, 0)
+    program.variable_upper_bounds = np.full(len(cost), np.inf)
+    options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=os.cpu_count())
+    options.termination_criteria.time_sec_limit = _PDLP_SECONDS
+    criteria = options.termination_criteria.simple_optimality_criteria
+    criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
+    found = pdlp.primal_dual_hybrid_gradient(program, options)
+    return -found.dual_solution[:-1], found.primal_solution[:-1]
+
+
+def _timed(payoffs: np.ndarray, solver: Solver) -> tuple[float, float]:
+    """The solver's seconds and its gap."""
+    answers = []
+    return timing.seconds(lambda: answers.append(solver())), _gap(payoffs, answers[0])
+
+
+def _pdlp_to(payoffs: np.ndarray, share: float) -> tuple[float, float]:
+    """PDLP stops on residuals. It is given the loosest tolerance at which it reaches the gap."""
+    for factor in (100, 30, 10, 3, 1, 0.1):
+        taken, gap = _timed(payoffs, functools.partial(_pdlp, payoffs, factor * share))
+        if gap <= share or taken > _PDLP_SECONDS:
+            break
+    return taken, gap
+
+
+def _dense_rows(payoffs: np.ndarray) -> Iterator[list[str]]:
+    _ours(payoffs, 1e-3)
+    exact = _timed(payoffs, functools.partial(_highs, payoffs, "highs-ipm"))
+    for share in (1e-6, 1e-9):
+        solver = functools.partial(_ours, payoffs, share)
+        ours = sorted(_timed(payoffs, solver) for _ in range(3))[1]
+        if ours[1] > 1.001 * share:
+            raise RuntimeError(f"solve missed the tolerance {share:g}: {ours[1]:g}")
+        peers = exact, _pdlp_to(payoffs, share)
+        cells = [f"{timing.duration(taken)}, gap {gap:.0e}" for taken, gap in (ours, *peers)]
+        yield [f"{share:g}", *cells, *(f"{taken / ours[0]:.2f}×" for taken, _ in peers)]
+
+
+def dense() -> None:
+    size = timing.sized(1000, 30)
+    payoffs = np.random.default_rng(0).normal(size=(size, size))
+    header = ["gap / range", "`solve`", "HiGHS", "PDLP", "our speed / HiGHS", "our speed / PDLP"]
+    timing.table(f"A dense {size}×{size} matrix", header, _dense_rows(payoffs))
+    work = workloads.Workload("", dmd.games.matrix(payoffs), dmd.Network.complete(1), 200)
+    run = rounds.session(work, "compiled", algorithm="tracking")
+    rounds.play(run, 5 * work.rounds)
+    each = [rounds.per_round(run, work.rounds) for _ in range(5)]
+    share = timing.bandwidth_share(payoffs.nbytes, each)
+    print(f"\nA round takes {timing.duration(each)}: {share} of the memory bandwidth.")
+
+
+def small() -> None:
+    first, *games = np.random.default_rng(0).normal(size=(timing.sized(101, 3), 5, 5))
+    solvers: dict[str, Callable[[np.ndarray], Answer]] = {
+        "solve": functools.partial(_ours, share=1e-9),
+        "highs": functools.partial(_highs, method="highs"),
+    }
+    once = [timing.seconds(functools.partial(solver, first)) for solver in solvers.values()]
+    runs = [[_timed(a, functools.partial(s, a)) for s in solvers.values()] for a in games]
+    if (worst := max(gap for run in runs for _, gap in run)) > 1.001e-9:
+        raise RuntimeError(f"a solver missed the tolerance: {worst:g}")
+    ours, theirs = (statistics.mean(taken for taken, _ in own) for own in zip(*runs, strict=True))
+    header = ["`solve`, first call", "`solve`, each later one", "HiGHS", "our time / HiGHS's"]
+    row = [*map(timing.duration, (once[0], ours, theirs)), f"{ours / theirs:.1f}×"]
+    timing.table(f"{len(games)} games of 5×5 in one process", header, [row])

@@ -16,21 +16,26 @@ from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings
 
-_REPEATS = 7
+_REPEATS = 5
+_BUILDS = ("empty cache", "again in that process")
 _CHECKED_ROUNDS = 16
 _PEERS = {"numpy": "NumPy", "jax": "JAX", "modules": "a loop over modules", "torch": "bare PyTorch"}
-# The compiled engine's least speed, as a multiple of each peer's.
-_TARGETS: dict[Callable[[], Workload], dict[str, float]] = {
-    workloads.power_allocation: {"numpy": 5, "jax": 1 / 1.5},
-    workloads.interdiction: {"numpy": 2, "jax": 1 / 1.5},
-    workloads.crowd: {"numpy": 2, "jax": 1},
-    workloads.neural: {"modules": 10},
-}
+
+
+def _workloads() -> Iterator[Workload]:
+    yield workloads.power_allocation()
+    yield workloads.interdiction()
+    yield workloads.logistic(timing.sized(2500, 40))
+    yield workloads.perceptron(timing.sized(128, 8))
+    yield workloads.crowd(timing.sized(100_000, 100))
+    yield workloads.neural()
 
 
 def session(work: Workload, engine: str, ranks: Ranks = ALONE, **settings: Any) -> Session:
     """A run that measures nothing, so that it does the baselines' work and no more."""
-    chosen = Settings(steps=10**9, engine=engine, track=0, log_every=10**9, **settings)
+    chosen = Settings(
+        steps=10**9, engine=engine, track=0, log_every=10**9, **settings | work.settings
+    )
     return Session(work.game, work.network, chosen, ranks)
 
 
@@ -46,6 +51,8 @@ def per_round(run: Session, rounds: int) -> float:
 
 
 def _loops(work: Workload, rounds: int) -> dict[str, baselines.Loop]:
+    if "features" in work.arrays:
+        return {"jax": baselines.jax_learning_loop(work, rounds)}
     loops = {"torch": baselines.torch_loop(work, rounds)}
     if "modules" in work.arrays:
         return loops | {"modules": baselines.torch_loop(work, rounds, batched=False)}
@@ -62,51 +69,57 @@ def _check(work: Workload, runs: dict[str, Session]) -> None:
         play(run, _CHECKED_ROUNDS - run.k)
         (x, x_average), (y, y_average) = run.estimates()
         results.append((x, y, x_average, y_average))
+    tolerance = 1e-4 if work.settings.get("dtype") == torch.float32 else 1e-10
     for result in results[1:]:
         for found, expected in zip(result, results[0], strict=True):
-            np.testing.assert_allclose(np.asarray(found), expected, atol=1e-10, rtol=0)
+            np.testing.assert_allclose(np.asarray(found), expected, atol=tolerance, rtol=0)
 
 
 def measure(work: Workload) -> timing.Times:
     """Seconds per round of each contender, and the seconds that compiling takes."""
     builds = []
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, DMDTORCH_CACHE=cache):
-        for _ in ("cold", "cached"):
+        for _ in _BUILDS:
             compiled = session(work, "compiled")
             builds.append(per_round(compiled, 1))
     runs = {"compiled": compiled, "eager": session(work, "eager")}
     _check(work, runs)
-    contenders = {name: lambda run=run: per_round(run, work.rounds) for name, run in runs.items()}
-    for name, loop in _loops(work, work.rounds).items():
+    contenders: dict[str, Callable[..., float]] = {
+        "compiled": lambda: per_round(compiled, work.rounds)
+    }
+    # The slow contenders play fewer rounds; the time of one does not depend on how many.
+    few = max(4, work.rounds // 10)
+    for name, loop in _loops(work, few).items():
+        count = work.rounds if name == "jax" else few
+        loop = _loops(work, count)[name] if name == "jax" else loop
         loop()
-        contenders[name] = lambda loop=loop: timing.seconds(loop) / work.rounds
-    return timing.interleaved(contenders, _REPEATS) | {"cold": builds[:1], "cached": builds[1:]}
+        contenders[name] = lambda loop=loop, count=count: timing.seconds(loop) / count
+    if "torch" in contenders:
+        contenders["eager"] = lambda: per_round(runs["eager"], few)
+    built = {state: [taken] for state, taken in zip(_BUILDS, builds, strict=True)}
+    return timing.interleaved(contenders, _REPEATS) | built
 
 
-def _rows(found: dict[str, timing.Times]) -> Iterator[list[str]]:
-    for (workload, times), targets in zip(found.items(), _TARGETS.values(), strict=True):
-        for peer, least in (targets | {"torch": 1 / 1.3}).items():
-            engine = "eager" if peer == "torch" else "compiled"
-            speed = timing.ratio(times, peer, engine)
-            durations = [timing.duration(times[name]) for name in (engine, peer)]
-            yield [
-                workload,
-                engine,
-                durations[0],
-                _PEERS[peer],
-                durations[1],
-                f"{speed:.2f}×",
-                f"{least:.2g}×, {timing.verdict(speed >= least)}",
-            ]
+def _rows(work: Workload, times: timing.Times) -> Iterator[list[str]]:
+    for peer in (peer for peer in _PEERS if peer in times):
+        engine = "eager" if peer == "torch" else "compiled"
+        ours, theirs = (timing.duration(times[name]) for name in (engine, peer))
+        speed = f"{timing.ratio(times, peer, engine):.2f}×"
+        share = timing.bandwidth_share(work.traffic, times[engine])
+        yield [work.name, engine, ours, _PEERS[peer], theirs, speed, share]
 
 
 def main() -> None:
     warnings.filterwarnings("ignore", "Sparse CSR tensor support")
-    found = {work.name: measure(work) for work in (build() for build in _TARGETS)}
-    header = ["workload", "engine", "per round", "against", "per round", "our speed", "target"]
-    timing.table("Time per round", header, _rows(found))
-    builds = (
-        [name, timing.duration(t["cold"]), timing.duration(t["cached"])]
-        for name, t in found.items()
-    )
-    timing.table("Time to compile", ["workload", "cold", "cached"], builds)
+    builds = []
+
+    def rows() -> Iterator[list[str]]:
+        for work in _workloads():
+            work.rounds = timing.sized(work.rounds, 4)
+            times = measure(work)
+            builds.append([work.name, *(timing.duration(times[state]) for state in _BUILDS)])
+            yield from _rows(work, times)
+
+    header = ["workload", "engine", "per round", "against", "per round", "our speed"]
+    timing.table("Time per round", [*header, "share of memory bandwidth"], rows())
+    timing.table("Time to the first compiled round", ["workload", *_BUILDS], builds)

@@ -1,5 +1,6 @@
 """Growth with agents and rounds, and two ranks against one. Each size gets a process of its own."""
 
+import functools
 import json
 import os
 import socket
@@ -7,7 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ def _agents(agents: int) -> dict[str, float]:
     idle, started = _peak_gb(), time.perf_counter()
     run = rounds.session(workloads.crowd(agents), "compiled")
     set_up = time.perf_counter() - started
-    rounds.play(run, 24)
+    rounds.play(run, 8)
     each = statistics.median(rounds.per_round(run, 8) for _ in range(5))
     run.measure()
     return {"set-up": set_up, "round": each, "peak": _peak_gb(), "idle": idle}
@@ -40,11 +41,20 @@ def _rounds(steps: int) -> dict[str, float]:
     return {"seconds": taken, "peak": _peak_gb()}
 
 
-def _rank(agents: int) -> dict[str, float]:
+def _rank(agents: int, ring: bool) -> dict[str, float]:
     with process_group() as ranks:
-        run = rounds.session(workloads.crowd(agents), "distributed", ranks)
-        rounds.play(run, 4)
-        return {"round": statistics.median(rounds.per_round(run, 8) for _ in range(3))}
+        engine = "distributed" if ranks.size > 1 else "compiled"
+        run = rounds.session(workloads.crowd(agents, ring=ring), engine, ranks)
+        rounds.play(run, 8)
+        return {"round": statistics.median(rounds.per_round(run, 16) for _ in range(5))}
+
+
+_TASKS: dict[str, Callable[[int], dict[str, float]]] = {
+    "agents": _agents,
+    "rounds": _rounds,
+    "ring": functools.partial(_rank, ring=True),
+    "random": functools.partial(_rank, ring=False),
+}
 
 
 def _apart(task: str, size: int, ranks: int = 0) -> Any:
@@ -53,7 +63,7 @@ def _apart(task: str, size: int, ranks: int = 0) -> Any:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    group |= {"WORLD_SIZE": str(ranks), "OMP_NUM_THREADS": "1"}
+    group |= {"GLOO_SOCKET_IFNAME": "lo", "WORLD_SIZE": str(ranks), "OMP_NUM_THREADS": "1"}
     extras = [group | {"RANK": str(rank)} for rank in range(ranks)] or [{}]
     processes = [
         subprocess.Popen(command, env=os.environ | extra, stdout=subprocess.PIPE)
@@ -64,7 +74,7 @@ def _apart(task: str, size: int, ranks: int = 0) -> Any:
 
 
 def _by_agents() -> Iterator[list[str]]:
-    for agents in (10_000, 100_000, 1_000_000):
+    for agents in timing.sized([10_000, 100_000, 1_000_000], [100]):
         found = _apart("agents", agents)
         each = f"{found['round'] / agents / 2 * 1e9:.0f} ns"
         memory = [
@@ -81,7 +91,7 @@ def _by_agents() -> Iterator[list[str]]:
 
 
 def _by_rounds() -> Iterator[list[str]]:
-    for steps in (10**6, 10**7, 10**8):
+    for steps in timing.sized([10**6, 10**7], [10**4]):
         found = _apart("rounds", steps)
         yield [f"{steps:,}", timing.duration(found["seconds"]), f"{found['peak']:.2f} GB"]
 
@@ -97,19 +107,24 @@ def main() -> None:
     ]
     timing.table("Growth with agents", header, _by_agents())
     timing.table("Growth with rounds", ["rounds", "time", "peak memory"], _by_rounds())
-    contenders = {str(n): lambda n=n: _apart("rank", 100_000, n)["round"] for n in (1, 2)}
-    times = timing.interleaved(contenders, 3)
-    row = [
-        timing.duration(times["1"]),
-        timing.duration(times["2"]),
-        f"{timing.ratio(times, '1', '2'):.2f}×",
-    ]
-    timing.table("Two ranks, 100,000 a side", ["one process", "two ranks", "speed"], [row])
+
+
+def _by_ranks(agents: int) -> Iterator[list[str]]:
+    for graph in ("ring", "random"):
+        contenders: dict[str, Callable[..., float]] = {
+            str(n): lambda n=n, graph=graph: _apart(graph, agents, n)["round"] for n in (1, 2)
+        }
+        times = timing.interleaved(contenders, 3 if graph == "ring" else 1)
+        speed = f"{timing.ratio(times, '1', '2'):.2f}×"
+        share = timing.bandwidth_share(workloads.crowd_traffic(agents), times["2"])
+        yield [graph, timing.duration(times["1"]), timing.duration(times["2"]), speed, share]
+
+
+def ranks() -> None:
+    agents = timing.sized(100_000, 100)
+    header = ["graph", "one compiled thread", "two ranks", "speed", "share of memory bandwidth"]
+    timing.table(f"Two one-thread ranks, {agents:,} agents a side", header, _by_ranks(agents))
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps(
-            {"agents": _agents, "rounds": _rounds, "rank": _rank}[sys.argv[1]](int(sys.argv[2]))
-        )
-    )
+    print(json.dumps(_TASKS[sys.argv[1]](int(sys.argv[2]))))

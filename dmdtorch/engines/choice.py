@@ -25,7 +25,7 @@ _COMPILE_SECONDS = 0.6
 
 
 def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: bool) -> float:
-    """When to switch to the compiled loop.
+    """After how many rounds of one shape to switch to the compiled loop.
 
     It is worked out from sizes, not timed, so that a run does the same arithmetic every time.
     """
@@ -39,12 +39,19 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
     break_even = 4 + math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))
     if steps <= break_even:
         return math.inf
-    # A run that ends within its first few rounds should not wait for a compiler.
-    return break_even // 8 if may_stop_early else 0
+    if placed.game.listed_actions() is not None:
+        # Each longer list of actions is a round of new shapes, to be compiled again.
+        return break_even // 4
+    # A run that ends within its first few rounds should not wait for a compiler. One that is to
+    # converge exactly takes some hundreds at least.
+    return break_even // 8 if may_stop_early and not play.algorithm.exact else 0
 
 
 class Engine:
-    """Eager rounds up to `switch`, then compiled ones; if those fail to build, eager again."""
+    """Eager rounds up to `switch`, then compiled ones; if those fail, eager again.
+
+    Its methods take the round `since` which the round's shapes have been what they are.
+    """
 
     def __init__(self, play: Round, regrets: Sequence[Regret], switch: float, insist: bool) -> None:
         self.eager = Eager(play, regrets)
@@ -52,22 +59,24 @@ class Engine:
         self._compiled: Compiled | None = None
         self.name = self.eager.name
 
-    def _at(self, k: int) -> Eager | Compiled:
-        if k < self._switch:
+    def _at(self, age: int) -> Eager | Compiled:
+        if age < self._switch:
             return self.eager
         if self._compiled is None:
             self._compiled = Compiled(self.eager)
         return self._compiled
 
-    def block_end(self, k: int) -> int:
+    def block_end(self, k: int, since: int = 0) -> int:
         """The furthest that one call of `advance` from round k should go."""
-        block = self._guarded(lambda: self._at(k).block)
+        block = self._guarded(lambda: self._at(k - since).block)
         end = (k // block + 1) * block
-        return int(min(end, self._switch)) if k < self._switch else end
+        return int(min(end, since + self._switch)) if k - since < self._switch else end
 
-    def advance(self, states: list[State], start: int, steps: np.ndarray) -> list[State]:
-        states = self._guarded(lambda: self._at(start).advance(states, start, steps))
-        self.name = self._at(start).name
+    def advance(
+        self, states: list[State], start: int, steps: np.ndarray, since: int = 0
+    ) -> list[State]:
+        states = self._guarded(lambda: self._at(start - since).advance(states, start, steps))
+        self.name = self._at(start - since).name
         return states
 
     def _guarded(self, work: Callable[[], T]) -> T:
