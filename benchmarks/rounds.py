@@ -88,7 +88,7 @@ def measure(work: Workload) -> timing.Times:
         "compiled": lambda: per_round(compiled, work.rounds)
     }
     # The slow contenders play fewer rounds; the time of one does not depend on how many.
-    few = max(4, work.rounds // 10)
+    few = min(work.rounds, max(20, work.rounds // 10))
     for name, loop in _loops(work, few).items():
         count = work.rounds if name == "jax" else few
         loop = _loops(work, count)[name] if name == "jax" else loop
