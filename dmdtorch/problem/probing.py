@@ -93,6 +93,8 @@ class TeamCost:
         own, other = (p.expand(*batch, -1).reshape(-1, p.shape[-1]) for p in (points, rivals))
         x, y = (other, own) if self.team else (own, other)
         values, slopes = self.prober.mean(x, y, [self.team])
+        # Outside its domain a logarithm still has a gradient, which is no slope of the cost.
+        slopes = torch.where(values.isfinite()[:, None], slopes, torch.nan)
         return self.sign * values.reshape(batch), self.sign * slopes.reshape(points.shape)
 
     def shaped(self, points: Tensor) -> Tensor:

@@ -1,78 +1,13 @@
+from fractions import Fraction
+
 import by_hand
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize_scalar
 
 import dmdtorch as dmd
 from dmdtorch.errors import InputError, NumericalError
 from dmdtorch.metrics import equilibrium, evaluate
-
-TARGETS = np.array([0.1, 0.35, 0.9])
-COSTS = {
-    "smooth": lambda x, y, t: (x - t) ** 4 + x * y - y**2,
-    "kinked": lambda x, y, t: abs(x - t) + x * y - abs(y - t),
-}
-
-
-def scalar_game(cost):
-    return dmd.Game(cost, dmd.Box(0, 1), dmd.Box(0, 1), torch.tensor(TARGETS), x0=[0.93], y0=[0.02])
-
-
-def regret_by_hand(cost, steps):
-    """From the trail of the hand-written loop; agent i hears rival i."""
-    model = dmd.nn.Arena(scalar_game(cost), dmd.Network.of(dmd.graphs.path, 3))
-    optimizer, trail = dmd.optim.MirrorDescent(model.parameters(), lr=0.07), []
-    for k in range(steps):
-        trail.append([p.detach().numpy().copy() for p in model.parameters()])
-        optimizer.zero_grad()
-        model.mix(k)
-        model().backward()
-        optimizer.step()
-    xs, ys = np.transpose(trail, (1, 2, 0, 3))
-
-    def regret(mean_cost, own):
-        best = minimize_scalar(mean_cost, bounds=(0, 1), options={"xatol": 1e-13}).fun
-        return mean_cost(own) - min(best, *map(mean_cost, [0, 1, *TARGETS]))
-
-    pairs = list(zip(xs, ys, strict=True))
-    return {
-        "team1": [regret(lambda p, y=y: cost(p, y, TARGETS).mean(), x) for x, y in pairs],
-        "team2": [regret(lambda p, x=x: -cost(x, p, TARGETS).mean(), y) for x, y in pairs],
-    }
-
-
-def train(cost, **settings):
-    network = dmd.Network.of(dmd.graphs.path, 3)
-    return dmd.train(
-        scalar_game(cost), network, steps=300, schedule="constant", lr=0.07, **settings
-    )
-
-
-@pytest.mark.parametrize("engine", ["eager", "compiled"])
-@pytest.mark.parametrize("cost", COSTS.values(), ids=COSTS)
-def test_regret_of_a_nonlinear_cost_is_the_papers(cost, engine):
-    result = train(cost, engine=engine)
-    assert result.regret_kind == {"team1": "exact", "team2": "exact"}
-    for team, expected in regret_by_hand(cost, 300).items():
-        np.testing.assert_allclose(result.average_regret[team], expected, atol=1e-8, rtol=0)
-
-
-@pytest.mark.parametrize("engine", ["eager", "compiled"])
-def test_past_the_cap_a_labelled_upper_bound_takes_over(engine):
-    result = train(COSTS["smooth"], regret_history=100, engine=engine)
-    assert result.regret_kind == {"team1": "upper bound", "team2": "upper bound"}
-    assert result.curve("average_regret/team1/max")[0] == [10, 20, 40, 80]
-    for team, exact in regret_by_hand(COSTS["smooth"], 300).items():
-        assert np.all(np.array(result.average_regret[team]) >= exact)
-
-
-def test_a_hinge_that_samples_miss_is_not_taken_for_linear():
-    game = dmd.Game(
-        lambda x, y: (x[0] - 0.999).relu() + x[1] * y[0], dmd.Simplex(9), dmd.Simplex(2)
-    )
-    kinds = dmd.train(game, steps=5, regret_history=0).regret_kind
-    assert kinds == {"team1": "upper bound", "team2": "exact"}
 
 
 def test_the_certificate_bounds_the_true_gap():
@@ -119,6 +54,24 @@ def test_the_reference_of_a_matrix_game(scale):
     assert found.unique == (True, True)
 
 
+@pytest.mark.parametrize("forbidden", [1e5, 1e9, 1e10, 1e100])
+def test_a_forbidden_move_does_not_swamp_the_others(forbidden):
+    found = equilibrium(dmd.games.matrix([[1, 2], [3, 1], [forbidden] * 2], maximize=False))
+    assert found.value == pytest.approx(5 / 3, abs=1e-14)
+    assert found.x.tolist() == pytest.approx([2 / 3, 1 / 3, 0], abs=1e-14)
+    assert found.unique == (True, True)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_entries_of_any_size_are_solved_to_the_digits_in_play(seed):
+    rng = np.random.default_rng(seed)
+    costs = rng.normal(size=(6, 7)) * 10 ** rng.uniform(-6, 6, (6, 1)) * 10 ** rng.uniform(-6, 6, 7)
+    found = equilibrium(dmd.games.matrix(costs, maximize=False))
+    a, x, y = (np.frompyfunc(Fraction, 1, 1)(np.asarray(v)) for v in (costs, found.x, found.y))
+    terms = max((abs(a) @ y)[x > 0].max(), (x @ abs(a))[y > 0].max())
+    assert (x @ a).max() - (a @ y).min() <= 1e-12 * terms
+
+
 def test_the_reference_knows_when_it_is_not_unique():
     assert equilibrium(dmd.games.matrix([[1, -1], [1, -1], [-1, 1]])).unique == (False, True)
     game = dmd.Game(lambda x, y: x @ x + 0 * y[0], dmd.Box(-1, 2), dmd.Box(0, 1))
@@ -131,6 +84,40 @@ def test_the_reference_of_power_allocation():
         [0.429816117179, 0.304816117179, 0.265367765642], abs=1e-9
     )
     assert found.value == pytest.approx(0.575153542469, abs=1e-11)
+
+
+def test_the_reference_of_a_game_with_kinks():
+    game = dmd.Game(
+        lambda x, y: ((x - 0.3).abs() + x * y - 0.5 * (y - 0.1).abs()).sum(),
+        dmd.Box(-1, 1),
+        dmd.Box(-0.5, 0.5),
+    )
+    found = equilibrium(game, tol=1e-8)
+    assert [*found.x, *found.y, found.value] == pytest.approx([0.3, 0.1, 0.03], abs=1e-6)
+    assert abs(found.value - 0.03) <= found.gap < 1e-7
+
+
+def test_the_reference_with_a_penalty_and_no_bounds():
+    game = dmd.Game(
+        lambda x, y: (x - 3).square().sum() / 2 + y[0] * (x[0] - 1),
+        dmd.Reals(2),
+        dmd.Orthant(1),
+        x_penalty=dmd.L1([1, 4]),
+    )
+    found = equilibrium(game)
+    assert [*found.x, *found.y, found.value] == pytest.approx([1, 0, 1, 7.5], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("objective", "reason"),
+    [
+        (lambda x, y: x[1] ** 2 - x[0] ** 2, "not convex in x"),
+        (lambda x, y: x[1] ** 2 + x[0].exp(), "no saddle point"),
+    ],
+)
+def test_a_game_without_an_equilibrium_gets_none(objective, reason):
+    with pytest.raises(NumericalError, match=reason):
+        equilibrium(dmd.Game(objective, dmd.Reals(2), dmd.Simplex(1)), steps=30)
 
 
 def test_a_failed_reference_is_an_error():

@@ -120,6 +120,7 @@ HONEST = {
         dmd.Ball([0] * 6, 3),
         cube(3, 1),
     ),
+    "undefined in part": (lambda x, y: (x - x.log()).sum(), dmd.Reals(2), ALONE),
     "quotient": (lambda x, y: (y / x).sum(), dmd.Orthant(3), dmd.Simplex(3)),
     "log determinant": (
         lambda x, y: -torch.linalg.cholesky(x).diagonal().log().sum(),

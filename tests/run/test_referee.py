@@ -151,3 +151,14 @@ def test_a_tolerance_below_rounding_ends_the_run_early_also_after_a_resume(tmp_p
     with pytest.warns(DmdWarning, match="Rounding in float64"):
         assert dmd.solve(game, resume=tmp_path).steps == result.steps
     assert dmd.solve(game, resume=tmp_path, tol=1e-4).converged
+
+
+def test_a_gap_that_format_1_took_on_trust_is_checked_on_resuming():
+    game = dmd.Game(lambda x, y: (x.relu() - (-x).relu()).sum(), dmd.Box(-1, 1), ALONE)
+    observer, _ = follow(game, lambda k: ([0], [1]), tol=1e-9, steps=10)
+    state = observer.state_dict()
+    del state["referee"], state["voided"]
+    state["best"]["gap"] = state["latest"]["gap"] = 0.0
+    observer.load_state_dict(state, torch.empty(0, dtype=torch.float64))
+    assert observer.best.gap == pytest.approx(1)
+    assert not observer.meets(1e-9, every_agent=True)
