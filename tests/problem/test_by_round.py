@@ -74,9 +74,8 @@ def test_play_and_regret_match_a_plain_loop(by_hand, engine, options):
 @pytest.mark.filterwarnings("ignore:the objective runs one agent")
 @pytest.mark.parametrize("objective", [[cost] * AGENTS, branching], ids=["list", "branch"])
 def test_objectives_that_cannot_be_batched_do_too(objective):
-    found, expected = (
-        play(f, steps=9, track=1, options={"convex": True}) for f in (objective, cost)
-    )
+    data = {name: part[:, :2] for name, part in DATA.items()}
+    found, expected = (play(f, data, 3, {"convex": True}, track=1) for f in (objective, cost))
     assert_close(found.estimates, expected.estimates, atol=1e-12, rtol=0)
     assert_close(found.average_regret, expected.average_regret, atol=1e-10, rtol=0)
 

@@ -64,18 +64,27 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("engine", ["eager", "compiled"])
-def test_every_form_plays_the_same_game(form, engine):
+# Once placed, these are the same tensor, which would be compiled again for each.
+ONLY_STORAGE = ("float32", "numpy", "loader")
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return play(dmd.games.matrix(A, maximize=False))
+
+
+@pytest.mark.parametrize(
+    ("form", "engine"),
+    [(form, "eager") for form in FORMS]
+    + [(form, "compiled") for form in FORMS if form not in ONLY_STORAGE],
+)
+def test_every_form_plays_the_same_game(form, engine, expected):
     build, notices = FORMS[form]
     if (form, engine) == ("branch", "compiled"):
         with pytest.raises(dmd.errors.DmdError, match=r"cannot be traced.*engine=eager"):
             play(build(), notices, engine=engine)
         return
-    found, expected = (
-        play(build(), notices, engine=engine),
-        play(dmd.games.matrix(A, maximize=False)),
-    )
+    found = play(build(), notices, engine=engine)
     assert_close(found.estimates, expected.estimates, atol=1e-12, rtol=0)
     assert_close(found.average_regret, expected.average_regret, atol=1e-12, rtol=0)
 

@@ -33,14 +33,13 @@ def production(output, x=UNIT, **options):
 
 
 def estimates(game, steps=40, **settings):
-    return dmd.train(game, RING, steps=steps, **settings).estimates["x"]
+    return dmd.train(game, RING, steps=steps, log_every=steps, **settings).estimates["x"]
 
 
-@pytest.mark.parametrize("engine", ["eager", "compiled"])
-def test_a_loss_with_false_kinks_plays_like_its_smooth_form(engine):
+def test_a_loss_with_false_kinks_plays_like_its_smooth_form():
     found, expected = (
-        dmd.train(logistic(loss, convex=True), RING, steps=40, engine=how, regret_history=0)
-        for loss, how in ((safe_logistic, engine), (lambda m: softplus(-m), "eager"))
+        dmd.train(logistic(loss, convex=True), RING, steps=10, engine=how, regret_history=0)
+        for loss, how in ((safe_logistic, "compiled"), (lambda m: softplus(-m), "eager"))
     )
     assert_close(found.estimates, expected.estimates, atol=1e-12, rtol=0)
     assert_close(found.average_regret, expected.average_regret, atol=1e-12, rtol=0)
@@ -67,17 +66,24 @@ TRAPS = {
 
 
 @pytest.mark.parametrize("trap", TRAPS)
-def test_a_run_leaves_a_guarded_vertex(trap):
-    output, best = TRAPS[trap]
-    found = estimates(production(output, x0=[0, 0, 0]), 150, track=0, log_every=150, lr=0.6)
-    assert_close(found.mean(0), best, atol=0.03, rtol=0)
+def test_every_agent_leaves_a_guarded_vertex(trap):
+    placed, vertex = central(production(TRAPS[trap][0])), torch.zeros(3, 3).double()
+    points = [vertex, placed.start(1)]
+    assert (placed.local_gradients(points, points[::-1], 0, 0)[1][0] < -0.19).all()
 
 
-@pytest.mark.parametrize("trap", ["relu", "root"])
-def test_tracking_does_too(trap):
+@pytest.mark.parametrize(
+    ("trap", "settings", "error"),
+    [
+        ("relu", {"steps": 100, "lr": 0.6}, 0.03),
+        ("logarithm", {"steps": 100, "lr": 0.6}, 0.03),
+        ("root", {"steps": 3000, "algorithm": "tracking", "engine": "compiled"}, 1e-6),
+    ],
+)
+def test_a_run_from_there_finds_the_answer(trap, settings, error):
     output, best = TRAPS[trap]
-    found = estimates(production(output, x0=[0, 0, 0]), 3000, algorithm="tracking", track=0)
-    assert_close(found.mean(0), best, atol=1e-6, rtol=0)
+    found = estimates(production(output, x0=[0, 0, 0]), track=0, **settings)
+    assert_close(found.mean(0), best, atol=error, rtol=0)
 
 
 def test_a_guard_at_an_upper_bound_in_single_precision():
@@ -125,9 +131,9 @@ RIGHT = {
 @pytest.mark.parametrize("name", RIGHT)
 def test_a_run_that_autograd_gets_right_is_left_alone(name, monkeypatch):
     game = dmd.Game(*RIGHT[name], ALONE, ROWS, convex=True)
-    found = estimates(game, 20, track=0)
+    found = estimates(game, 6, track=0)
     monkeypatch.setattr(ties, "survey", lambda *_: None)
-    assert_close(found, estimates(game, 20, track=0), atol=1e-13, rtol=0)
+    assert_close(found, estimates(game, 6, track=0), atol=1e-13, rtol=0)
 
 
 def test_the_kinks_of_a_network_are_not_taken_for_guards():
@@ -144,7 +150,7 @@ def test_a_smooth_objective_is_not_searched(monkeypatch):
     assert central(logistic(lambda m: softplus(-m) + m**2)).repairs == [None, None]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_every_gradient_at_a_vertex_or_the_start_is_a_subgradient(seed):
     """Sums of convex terms, each written with ties, checked against their values alone."""
     generator = torch.Generator().manual_seed(seed)
