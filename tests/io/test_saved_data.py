@@ -108,6 +108,7 @@ def test_tables_that_are_not_one_history(write, text, message):
 @pytest.mark.parametrize(
     ("frame", "message"),
     [
+        (PRICES[["OAK"]].assign(h=PRICES.OAK + 1, l=PRICES.OAK - 1, c=PRICES.OAK), "open, high"),
         (PRICES.assign(Total=PRICES.sum(axis=1)), "'Total' is taken as an asset"),
         (PRICES.set_axis(pd.Index(range(45352, 45358), name="When")).reset_index(), "be dates"),
         (
@@ -138,8 +139,9 @@ def test_identifiers_are_not_features(name):
     assert f"{name!r} left out" in found.readings[1]
 
 
-def test_a_column_that_counts_is_flagged_unless_chosen():
-    frame = PEOPLE.assign(n=range(24))
+@pytest.mark.parametrize("numbers", [range(24), range(1000, 1240, 10)])
+def test_a_column_that_counts_is_flagged_unless_chosen(numbers):
+    frame = PEOPLE.assign(n=numbers)
     with pytest.warns(DmdWarning, match="'n' may identify.*`features` option"):
         read_dataset(frame, label="label", group="sex")
     assert read_dataset(frame, label="label", group="sex", features="n").features.shape == (24, 1)

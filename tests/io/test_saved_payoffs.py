@@ -43,6 +43,12 @@ def test_pairs_must_be_constant_sum(write, text):
         read_payoffs(write(text))
 
 
+def test_pairs_are_not_fractions(write):
+    with pytest.raises(InputError, match="a fraction, or two payoffs"):
+        read_payoffs(write("6/4 2/8\n3/7 5/5"))
+    assert read_payoffs(write("1/4 1/2\n3/4 1/8")).team1.tolist() == [[0.25, 0.5], [0.75, 0.125]]
+
+
 def test_pairs_are_not_thousands(write):
     assert read_payoffs(write("(600,400);(200,800)")).team1.tolist() == [[600, 200]]
 
@@ -162,6 +168,8 @@ def test_sizes_margins_and_second_tables_are_left_out_aloud(write, text):
         ("3 2\n5 2\n-1 7\n3 4", "the table's size"),
         ("0,10,20\n10,3,-1\n20,-2,4", "repeats the first column"),
         ("0,5,2\n1,-1,7\n2,3,4\n3,8,1", "first column, which counts"),
+        (",a,b,Worst outcome\nup,3,-1,-1\ndown,-2,4,-2", "least of the others"),
+        (",L,L,R,R\nU,6,4,2,8\nD,3,7,5,5", "each name heads two columns"),
         ("5,-1,3\n2,7,5\n7,6,8", "sum of the others"),
         ("5 -1 3\n2 7 4\n\n-5 1 -3\n-2 -7 -4", "two blocks"),
     ],

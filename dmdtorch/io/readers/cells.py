@@ -37,11 +37,7 @@ def matching(texts: Any, pattern: str) -> np.ndarray:
 
 
 def parse_numbers(texts: Any, mark: str = ".") -> np.ndarray:
-    """The finite number that each text spells with this decimal mark, or NaN.
-
-    >>> parse_numbers(strings(["1.234,5", "12,5%", "-1/4", "(2)", "x"]), ",").tolist()
-    [1234.5, 0.125, -0.25, -2.0, nan]
-    """
+    """The finite number that each text spells with this decimal mark, or NaN."""
 
     def cast(plain: Any) -> np.ndarray:
         plain = plain if mark == "." else pc.replace_substring(plain, mark, ".")
@@ -82,10 +78,9 @@ def is_number(cell: str) -> bool:
 
 
 class Cells:
-    """All the cells of a file in one array, of which the last is blank.
+    """A file's cells, the last of them blank, with their values under a `point` and a `comma`.
 
-    `point` and `comma` are their values under each decimal mark. The cells that are `stored` as
-    numbers, as in a workbook, have the same value under both.
+    A cell that is `stored` as a number, as in a workbook, has the same value under both.
     """
 
     def __init__(self, texts: Any, stored: Any = False, separator: str = "") -> None:

@@ -91,7 +91,8 @@ def _feature_columns(table: Table, wanted: Any, taken: list[int]) -> list[int]:
     columns = [i for i in range(table.width) if i not in taken]
     for i in columns[:]:
         name, values = table.header[i] if table.header else "?", table.values(slice(1000), i)
-        whole, counted = not (values % 1 > 0).any(), is_counting(values)
+        whole, steps = not (values % 1 > 0).any(), set(np.diff(values))
+        counted = is_counting(values) or (values[0] >= 100 and len(steps) == 1 and min(steps) >= 1)
         named = (whole and re.fullmatch(_IDENTIFIER, name)) or not (i or name)
         index = not (i or name) and not (values % 1).any()
         varied = index or (named and 2 * len(set(table.column(i, slice(1000)))) > len(values))

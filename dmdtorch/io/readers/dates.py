@@ -26,9 +26,8 @@ def _standard(cell: str) -> datetime | None:
         if match := _COMPACT.fullmatch(cell):
             return datetime(int(match[1]), int(match[2]), int(match[3] or 1), tzinfo=UTC)
         if match := _PERIOD.fullmatch(cell):
-            year, number = int(match[1] or match[4]), int(match[2] or match[3])
-            unit = 6 if "w" in cell.lower() else 28
-            return datetime(year, 1, 1, tzinfo=UTC) + timedelta(unit * number)
+            start = datetime(int(match[1] or match[4]), 1, 1, tzinfo=UTC)
+            return start + timedelta(int(match[2] or match[3]) * (6 if "w" in cell.lower() else 28))
         if not cell.isdecimal():
             return (moment := datetime.fromisoformat(cell)).replace(tzinfo=moment.tzinfo or UTC)
     return None

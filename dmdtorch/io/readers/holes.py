@@ -5,8 +5,8 @@ import numpy as np
 from dmdtorch.io.readers.cells import BLANK, MISSING, matching
 from dmdtorch.io.readers.table import Table
 
-_CODES = [99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.99, 99999, 999999, 9999999]
-_CODES = [*_CODES[2:], *(-code for code in (*_CODES, 66, 77, 88, 99))]
+_CODES = [99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
+_CODES += [-code for code in (*_CODES, 0.9999, 66, 77, 88, 99, 99.9)]
 # "NA" and "None" are left alone in a column of text, as they are also names of categories.
 _UNKNOWN = r"(?i)^(\?|#?n/a|nan|null)$"
 
@@ -23,7 +23,7 @@ def complete_rows(
         holes[:, i] |= matching(table.cells.at(table.index[:, column]), _UNKNOWN)
     codes: dict[int, str] = {}
     ends = np.isin([np.fmin.reduce(values), np.fmax.reduce(values)], _CODES).any(0)
-    for i in np.flatnonzero(ends & (missing != "keep")):
+    for i in np.flatnonzero(ends & (missing != "keep")).tolist():
         coded = np.isin(values[:, i], _CODES)
         rest = values[~coded & ~holes[:, i], i]
         # A code lies far outside the column's other values, or has a sign that they never have.
@@ -31,7 +31,8 @@ def complete_rows(
         coded &= (values[:, i] < 3 * low) | (values[:, i] > 5 * high) | (values[:, i] == -99.99)
         coded &= abs(values[:, i]) > 5 * np.median(abs(rest) if len(rest) else 0)
         holes[:, i] |= coded
-        codes |= {int(i): f" written as {code:g}" for code in values[coded, i][:1]}
+        if coded.any():
+            codes[i] = f" written as {values[coded, i][0]:g}"
     found = np.flatnonzero(holes.any(0))
     if not len(found):
         return np.arange(len(table)), values

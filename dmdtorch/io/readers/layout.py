@@ -138,4 +138,5 @@ def _lacks_corner(source: Source, rows: Rows, kept: np.ndarray, width: int) -> b
         cause = "this may be a title, or a header above numbered rows"
         raise source.error(f"{cause}. Set the `header` option to false or true.", rows.lines[top])
     named = (rows.cells.kinds[labels] == WORD).all() and rows.words[kept[1]] < width
-    return bool(named or source.header) and source.header is not False
+    named = named or matching(rows.cells.at(labels), r"^(19|20)\d\d[01]\d([0-3]\d)?$").all()
+    return bool(named if source.header is None else source.header)

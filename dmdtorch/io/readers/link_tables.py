@@ -22,9 +22,10 @@ _DECORATION = re.compile("^node(?=..)|(?<=..)(nodeid|node)$|(?<=.)id$")
 _YES, _NO = dict.fromkeys(("true", "yes", "1", "t", "y"), 1), ("false", "no", "0", "f", "n")
 _WAYS = {"directed": 1, "undirected": 0, "oneway": 1, "twoway": 0, "both": 0, "bidirectional": 0}
 _WAYS |= {"forward": 1, "backward": -1, "reverse": -1, "1": 1, "0": 0, "-1": -1}
+_WAYS |= {"ab": 1, "ba": -1, "->": 1, "<": -1, "<>": 0}
 _ONE_WAY = _WAYS | _YES | dict.fromkeys(_NO, 0)
 _TWO_WAY = dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, 1)
-_DIRECTIONS = {"directed": _ONE_WAY, "isdirected": _ONE_WAY, "dirflag": _WAYS}
+_DIRECTIONS = {"directed": _ONE_WAY, "isdirected": _ONE_WAY, "isoneway": _ONE_WAY, "dirflag": _WAYS}
 _DIRECTIONS |= {"oneway": _ONE_WAY | {"": 0, "reversible": 0, "alternating": 0}}
 _DIRECTIONS |= dict.fromkeys(("twoway", "bidirectional", "undirected"), _TWO_WAY)
 _DIRECTIONS |= {"direction": _WAYS, "dir": _WAYS, "type": {"directed": 1, "undirected": 0}}
@@ -41,7 +42,7 @@ def links_from_table(table: Table, directions: bool) -> Links:
     first = int(table.width > 2 and (source.labels is True or not table.row(0)[0]))
     worded = len(table) > 1 and (table.kinds[0, first:] == WORD).all()
     unclear = table.width - first > 3 or (table.width > 2 and worded and NUMBER in table.kinds[1])
-    if unclear and not named and source.labels != 2:
+    if (unclear or (source.format == "json" and worded)) and not named and source.labels != 2:
         cause = "cannot tell which columns hold the nodes. Name them 'source' and 'target'"
         raise source.error(f"{cause}. {_SETTLE}", table.lines[0])
     other = first or (worded and (table.kinds[1:] == NUMBER).all(0).sum() > (table.width == 2))
@@ -60,14 +61,14 @@ def links_from_table(table: Table, directions: bool) -> Links:
         for cell in sorted(set(cells[:2]) & set(names)):
             cause = f"names the node {quoted(cell)} but is not a link like the other lines"
             raise source.error(f"{cause}. Correct or delete it.", line)
-    counts = table.values(0)[:2].tolist(), [len(np.unique(codes[1:])), len(table) - 1]
-    if source.header is None and not header and counts[0] == counts[1] and len(table) > 3:
+    size = [len(np.unique(codes[1:])), len(table) - 1] if len(table) > 3 else None
+    if source.header is None and not header and table.values(0)[:2].tolist() == size:
         remedy = "Set the `header` option to true if it counts the nodes and links, or to false."
         source.warn(f"line {table.lines[0]} is taken as a link", remedy)
     links = Links(tuple(names), codes, None, table)
     folded = [fold(name) for name in table.names]
-    for key in [key for key in _DIRECTIONS if key in folded and directions]:
-        if links.one_way is None:
+    for key in _DIRECTIONS:
+        if directions and key in folded and links.one_way is None:
             _read_directions(links, folded.index(key), key)
     return links
 
@@ -141,7 +142,7 @@ def matrix_in_table(table: Table) -> Links | None:
     unnamed = m != n and not (np.isnan(edge).all() or is_counting(edge) or source.header)
     # One word among zeros and ones is a mistake in a matrix, not the name of a node.
     stray = int(m == n and np.isin(body.values(), (0, 1)).sum() == body.index.size - 1)
-    if (body.kinds == WORD).sum() > stray or unnamed or (not both and _named_ends(table)):
+    if not both and ((body.kinds == WORD).sum() > stray or unnamed or _named_ends(table)):
         return None
     # People leave a cell blank, or write a dash or inf, where there is no link.
     values = np.nan_to_num(body.numbers(holes=True))

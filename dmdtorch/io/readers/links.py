@@ -13,17 +13,13 @@ from dmdtorch.io.readers.table import Table
 
 @dataclass
 class Links:
-    """Nodes by unique names, and links `ends` `[links, 2]` with a row of `attributes` for each.
-
-    `one_way` is None if the file does not say. `listed_back` marks the two-way links that have a
-    row for each direction. `through` and `positions` are as in `ArcNetwork`.
-    """
+    """Nodes by unique names, and links `ends` `[links, 2]` with a row of `attributes` for each."""
 
     nodes: tuple[str, ...]
     ends: np.ndarray
-    one_way: Any
+    one_way: Any  # None if the file does not say.
     attributes: Table
-    listed_back: Any = False
+    listed_back: Any = False  # Marks the two-way links that have a row for each direction.
     through: np.ndarray | None = None
     positions: np.ndarray | None = None
 

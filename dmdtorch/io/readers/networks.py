@@ -49,7 +49,7 @@ def _parse(source: Source, directions: bool) -> Links:
     data: Any = formats.read_json(source) if source.format == "json" else None
     if isinstance(data, dict) and "nodes" in data:
         with source.parsing("node-link JSON"):
-            found, directed = data.get("links", data.get("edges")), bool(data.get("directed"))
+            found, directed = data.get("links") or data["edges"], bool(data.get("directed"))
             edges = [(0, own.pop("source"), own.pop("target"), directed, own) for own in found]
             return assemble(source, [(0, own.pop("id"), own) for own in data["nodes"]], edges)
     table = formats.read_grid(source)
@@ -58,11 +58,7 @@ def _parse(source: Source, directions: bool) -> Links:
 
 @dataclass(frozen=True)
 class ArcNetwork:
-    """Arc k leads from `nodes[tails[k]]` to `nodes[heads[k]]`; arcs may be parallel.
-
-    `detection` is `[1 or agents, arcs]`. `through` tells which nodes a path may pass through, and
-    `positions` `[nodes, 2]` where to draw them, if the file places every node.
-    """
+    """The fields of `games.roads.Roads`, with probabilities `detection` `[1 or agents, arcs]`."""
 
     nodes: tuple[str, ...]
     tails: np.ndarray

@@ -18,6 +18,7 @@ from dmdtorch.io.readers.table import Table
 
 _PAYOFF = re.compile(r".*(payoff|value|utility|reward|score|gain|loss|cost|freq).*|u[12]?|winrate")
 _SIDES = {"agent": -1, "i": 0, "j": 1, "row": 0, "rows": 0, "col": 1, "cols": 1, "column": 1}
+_SLASHED = r"^(?P<first>\d+)/(?P<second>\d+)$"
 _BRACKETED = rf"[(\[] *{TERM} *[,;] *{TERM} *[)\]]"
 # Relative to the largest payoff: enough for float rounding, too little to hide a different game.
 _SUM_TOLERANCE = 1e-9
@@ -88,6 +89,8 @@ def _from_table(table: Table) -> Payoffs:
     names = table.row(0)[labels:]
     if header and "" in names:
         raise table.error(0, labels + names.index(""), "the column has no name. Add one.")
+    if header and names[::2] == names[1::2]:
+        table.source.warn("each name heads two columns", "Keep only the row player's payoffs.")
     table = table.with_header(header)
     table.source.note("the first column names the rows" if labels else "no row labels")
     values = payoff_numbers(table.take(columns=slice(labels, None)))
@@ -117,10 +120,11 @@ def _from_long_table(table: Table) -> Payoffs | None:
     sided = all(names[i] in _SIDES for i in keys)
     keys.sort(key=lambda i: _SIDES[names[i]] if sided else -(names[i] == "agent"))
     counts = [len(set(body.column(i))) for i in keys]
-    complete = len(set(zip(*map(body.column, keys), strict=True))) == np.prod(counts) == len(body)
+    different = len(set(zip(*map(body.column, keys), strict=True)))
+    complete = different == np.prod(counts) == len(body) > max(counts)
     worded = (body.kinds[:, keys[1]] == WORD).all()
-    if not (source.labels == 2 or worded or sided or (named and complete and min(counts) > 1)):
-        if complete and min(counts) > 1 and len(columns) == 1:
+    if not (source.labels == 2 or worded or sided or "payoff" in names[2:] or (named and complete)):
+        if complete and len(columns) == 1:
             remedy = "Set the `labels` option to 2 if they name strategies, or to false if not."
             source.warn("the first two columns list every pair, yet are taken as payoffs", remedy)
         return None
@@ -159,12 +163,15 @@ def first_player(source: Source, pairs: np.ndarray, remedy: str = "") -> np.ndar
 def payoff_numbers(table: Table) -> np.ndarray:
     """The row player's payoffs, from cells of one number or of two."""
     source, cells, index = table.source, table.cells, table.index
-    if not matching(cells.at(index[0, 0]), PAIR)[0] or not matching(cells.at(index), PAIR).all():
+    pattern = _SLASHED if re.match(_SLASHED, table.row(0)[0]) else PAIR
+    if not re.match(pattern, table.row(0)[0]) or not matching(cells.at(index), pattern).all():
         return table.numbers()
-    terms = pc.extract_regex(cells.at(index), PAIR).flatten()
-    pairs = np.stack(list(map(parse_numbers, terms)), -1).reshape(*index.shape, 2)
-    first, second = pairs[..., 0], pairs[..., 1]
+    terms = pc.extract_regex(cells.at(index), pattern).flatten()
+    first, second = (parse_numbers(own).reshape(index.shape) for own in terms)
+    pairs = np.stack([first, second], -1)
     constant = is_constant_sum(first, second) and np.ptp(first) > 0
+    if constant and pattern == _SLASHED and index.size > 2:
+        raise table.error(0, 0, "a fraction, or two payoffs? Write decimals, or pairs as (6, 4).")
     thousands, commas = (not np.isnan(values[index]).any() for values in (cells.point, cells.comma))
     if np.isnan(pairs).any() or (commas if source.decimal == "," else thousands and not constant):
         return table.numbers()
@@ -173,7 +180,7 @@ def payoff_numbers(table: Table) -> np.ndarray:
     if commas and not bracketed and source.decimal is None:
         remedy = "Set the `decimal` option to comma, or to point if each cell is both players'."
         typed = cells.separator in " ,"
-        if constant and index.size > 3 and typed:
+        if constant and typed and index.size > 3:
             raise table.error(0, 0, f"this may be two payoffs or have a decimal comma. {remedy}")
         typed &= pairs.max() <= 10 or table.row(0)[0].startswith("(")
         if index.size > 1 and (constant or typed or np.array_equal(first, second.T)):

@@ -21,7 +21,7 @@ _PRICE_LEVEL, _LOSING_SHARE, _PRICE_STEP = 10.0, 0.05, 0.2
 # From the coarsest unit to the finest, which is the order to sort by.
 _TIMES = ["year", "quarter", "month", "week", "period", "day"]
 _TIMES += ["date", "dates", "datum", "fecha", "datetime", "timestamp", "time"]
-_INDEXES = ("", "index", "unnamed0")
+_INDEXES = ("", "index", "unnamed0", "obs", "id", "no", "row", "rownames")
 _NO_ASSET = r"(?i)(.*[\W_])?volumen?(\W.*)?|(row |grand )?(total|sum|mean|average|avg)"
 _TICKER = re.compile("(ticker|symbol|tic|permno|asset|stock|code|name|variable|security)s?(id)?")
 # The fields of a quote: first those that can stand for the asset, the best first.
@@ -63,6 +63,11 @@ def read_returns(
     prices = "prices, turned into returns" + " with the first row as the oldest" * (not times)
     source.note(prices if kind == "prices" else "returns, as written")
     if kind == "prices":
+        four = np.sort(values[:, :4])
+        bars = len(assets) > 3 and np.array_equal(four[:, [3, 0]], values[:, 1:3])
+        if bars and columns is None and np.median(four[:, 3] / four[:, 0].clip(1e-300)) < 1.1:
+            remedy = "List the assets with the `columns` option."
+            source.warn("the first four assets look like one's open, high, low and close", remedy)
         for row, i in np.argwhere(values <= 0)[:1]:
             cause = f"{values[row, i]:g} is not a positive price"
             raise table.error(rows[row], [*assets][i], f"{cause}. Correct it, or set `kind`.")
@@ -99,7 +104,8 @@ def with_header(table: Table) -> Table:
         return table.with_header()
     table.source.note(f"lines {table.lines[0]} to {table.lines[depth - 1]} are the header")
     # A merged cell names the blank ones to its right.
-    names = joined([list(accumulate(row[1:], lambda left, own: own or left)) for row in rows])
+    filled: list[list[str]] = [[*accumulate(row[1:], lambda a, b: b or a)] for row in rows]
+    names = joined(filled)
     return replace(table.take(slice(depth, None)), header=("Date", *names))
 
 
@@ -127,7 +133,8 @@ def _has_header(table: Table) -> bool:
 def time_columns(table: Table) -> tuple[list[int], list[int]]:
     """The columns to sort by, and all those that label the rows and so are no assets."""
     source, names = table.source, [fold(name) for name in table.header or ["?"] * table.width]
-    dated, named, others, sample = [], [], [], slice(0, 1000, min(len(table) // 50, 19) + 1)
+    dated, named, others = list[int](), list[int](), list[int]()
+    sample = slice(0, 1000, min(len(table) // 50, 19) + 1)
     for i in range(int(source.labels is False), table.width):
         values = table.values(slice(1000), i)
         whole, steps = not (values % 1 > 0).any(), np.diff(values)

@@ -11,7 +11,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -54,7 +54,6 @@ class Source:
     """A path, a DataFrame or a NetworkX graph, with the options of docs/files.md."""
 
     origin: Any
-    _: KW_ONLY
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
@@ -63,8 +62,7 @@ class Source:
     labels: int | None = None
 
     def __post_init__(self) -> None:
-        self.notes: list[str] = []
-        self._unpacked: bytes | None = None
+        self.notes, self._unpacked = list[str](), b""
         if hasattr(self.origin, "iloc") or hasattr(self.origin, "is_multigraph"):
             self.name = f"the {type(self.origin).__name__}"
             self.format = "frame" if hasattr(self.origin, "iloc") else "graph"
@@ -112,7 +110,7 @@ class Source:
         return found[0] if found else suffix.replace("jsonl", "json") * (suffix in _SUFFIXES)
 
     def open(self) -> IO[bytes]:
-        return open(self.name, "rb") if self._unpacked is None else io.BytesIO(self._unpacked)
+        return io.BytesIO(self._unpacked) if self._unpacked else open(self.name, "rb")
 
     @contextmanager
     def archive(self, kind: str, limit: int) -> Iterator[zipfile.ZipFile]:
@@ -141,8 +139,7 @@ class Source:
 
     def limit(self, size: int, limit: int | None = None, unit: str = "cells") -> None:
         if size > (limit := limit or limits.TABLE_CELLS):
-            found = f"{size:,}" if size < 10**18 else "over 10^18"
-            raise self.error(f"too large, with {found} {unit}; the limit is {limit:,}.")
+            raise self.error(f"too large: {min(size, 10**18):,} {unit}; the limit is {limit:,}.")
 
     def note(self, choice: str) -> None:
         self.notes.append(choice)

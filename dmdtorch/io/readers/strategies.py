@@ -13,6 +13,7 @@ _CORNER = r"(?i)\W*(actions?|id|index|label|name|payoffs?|strateg(y|ies)|unnamed
 _CORNER += r"|(row\W*)?player\W*\w?)\W*|.*\\.*"
 _MARGIN = "(row|col|column|grand)?(min|max|total|sum|summe|gesamt|mean|average|avg|all|worst|best)"
 _MARGIN += "(s|imum|ima|case)?(of|per|in)?(rows?|cols?|columns?)?|maxi?min|mini?max|security.*"
+_HINT = r"(?i)\b(min|max|worst|best|total|mean|average)\b|m(in|ax)im[ua]|summe"
 _SETTLE = "Set the `header` and `labels` options to say if the first row and column are labels."
 
 
@@ -34,7 +35,7 @@ def find_labels(table: Table) -> tuple[bool, bool]:
         both = (marked or (kind == WORD and rows == columns)) and 1 not in table.index.shape
         labels = (rows or (both if header else kind == WORD)) if labels is None else labels
         header = (columns or (both if labels else kind == WORD)) if header is None else header
-        return bool(labels), bool(header)
+        return bool(labels) and table.width > 1, bool(header)
     if kind == NUMBER or 1 in table.index.shape:
         _check_unlabelled(table)
         named = kind == WORD and table.width > 1 and not columns
@@ -67,7 +68,7 @@ def _mostly_words(kinds: np.ndarray) -> bool:
 
 
 def _mirrored(top: np.ndarray, left: np.ndarray) -> bool:
-    return len(top) > 2 and np.array_equal(top[1:], left[1:]) and (np.diff(top[1:]) > 0).all()
+    return len(top) > 2 and np.array_equal(top[1:], left[1:]) and all(np.diff(top[1:]) > 0)
 
 
 def _check_unlabelled(table: Table) -> None:
@@ -109,14 +110,13 @@ def without_margins(table: Table, labels: bool, header: bool) -> Table:
                 raise table.source.error(f"{what} looks like a total. Delete it, or rename it.")
             remedy = "Delete it if it is a margin. A strategy needs a name that no margin has."
             # Among a few small numbers, one row is the least of the others by chance.
-            telling = found and len(set(lines[at])) > (2 if found == "sum" else 3)
+            varied = len(set(lines[at])) > (2 if found == "sum" else 3)
+            telling = re.search(_HINT, name) or (varied and not (rest == lines[at]).all(1).any())
             if found and at >= shape[axis] and at == kept[axis] - 1:
                 kept[axis] = at
                 table.source.warn(f"{what} is left out as the {found} of the others", remedy)
-            elif at >= shape[axis] and re.search("row|col", fold(name)):
-                table.source.warn(f"{what} is taken as a strategy", remedy)
-            elif telling and not (rest == lines[at]).all(1).any():
-                table.source.warn(f"{what} is the {found} of the others, yet is kept", remedy)
+            elif (found and telling) or (at >= shape[axis] and re.search("row|col", fold(name))):
+                table.source.warn(f"{what} may be the {found or 'margin'} of the others", remedy)
     return table.take(slice(header + kept[0]), slice(labels + kept[1]))
 
 
