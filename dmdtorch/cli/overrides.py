@@ -12,7 +12,7 @@ from dmdtorch.cli import assembly
 from dmdtorch.errors import InputError
 
 _NAMES = re.compile(
-    r"(resume|hydra\.run\.dir|\w+\.(file|factory|source|target|detection|label|group))="
+    r"(resume|hydra\.run\.dir|\w+\.(file|factory|source|target|detection|label|group|sheet|table))="
 )
 # A key added to one of these is an argument of a function, which refuses what it does not know.
 _CALLED = ("game", "network", "algorithm", "faults", "study", "methods")

@@ -68,8 +68,8 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def _may_differ(key: str, also: Sequence[str]) -> bool:
-    return any(f"{key}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER, *also))
+def _may_differ(key: str) -> bool:
+    return any(f"{key}.".startswith(f"{free}.") for free in (*_FREE, *_CHECKED_LATER))
 
 
 def amended(
@@ -81,7 +81,7 @@ def amended(
 ) -> DictConfig:
     """The stored config with the command line's overrides, unless one contradicts it.
 
-    The keys in `free` may change too, beside those that any resumed run may change.
+    The top-level keys in `free` may be replaced too, beside those that any resumed run may change.
     """
     chosen = stored["origin"]["choices"]
     # A key that a later release adds takes its default.
@@ -93,9 +93,12 @@ def amended(
             if choices.get(key) != chosen[key]:
                 raise contradiction(key, chosen[key], choices.get(key))
             continue
+        if key in free:
+            merged[key] = config[key]
+            continue
         for leaf, value in _leaves(key, OmegaConf.select(config, key)):
             before = OmegaConf.select(merged, leaf)
-            if value != before and not _may_differ(leaf, free):
+            if value != before and not _may_differ(leaf):
                 raise contradiction(leaf, before, value)
             OmegaConf.update(merged, leaf, value, force_add=True)
     return merged

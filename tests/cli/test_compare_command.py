@@ -20,6 +20,7 @@ def test_each_seed_gets_its_own_game_and_a_resume_adds_seeds(compare_command, tm
     game, network = dmd.games.interdiction(4, 8, seed=1), dmd.Network.pool(10, seed=1)
     expected = dmd.train(game, network, steps=20, power=0.75, lr=2, seed=1)
     assert folders.summary(tmp_path / "found/runs/slow/lr=2/seed1")["gap"] == expected.gap
+    assert "paper " in compare_command("resume=found", "methods={paper:{}}").stdout
     assert "game.paths was 4" in compare_command("resume=found", "game.paths=5").stderr
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.run.comparing.methods import step_text
-from dmdtorch.run.comparing.scores import COSTS, Score, spread
+from dmdtorch.run.comparing.scores import COSTS, Score, gap_of, spread
 from dmdtorch.run.record import display
 from dmdtorch.run.record.panels import Panel, Series, literal, one_metric, printable
 from dmdtorch.run.record.result import Result
@@ -111,14 +111,14 @@ class Comparison:
             raise InputError(f"no run measured {metric!r}. They have: {known}.")
         label = literal(metric or self._gap_name())
         log_y = metric is None or one_metric(rows, metric).log_y
+        ceiling = np.inf
+        if metric is None and any(score.diverged for score in best):
+            ceiling = 100 * max(gap_of(row) for row in rows if not row["round"]) or np.inf
         panels = []
         for cost in COSTS:
             curves = {self._legend(score): _positive(score.curve(cost, metric)) for score in best}
-            firsts = [curve.y[:, 0] for curve in curves.values() if curve.y.size]
-            runaway = metric is None and firsts and any(score.diverged for score in best)
-            ceiling = 100 * np.concatenate(firsts).min() if runaway else np.inf
             x_label = cost.replace("_", " ")
-            panels.append(Panel("", x_label, label, curves, log_y=log_y, ceiling=ceiling or np.inf))
+            panels.append(Panel("", x_label, label, curves, log_y=log_y, ceiling=ceiling))
         return plots.draw(panels)
 
     @staticmethod
@@ -129,10 +129,10 @@ class Comparison:
 
     def _gap_name(self) -> str:
         trials = [trial for score in self._scores for trial in score.trials]
-        if any("gap/last" not in trial.history[0] for trial in trials):
+        kinds = {trial.result.gap_kind for trial in trials if trial.result}
+        if "stationarity" in kinds or "gap/last" not in trials[0].history[0]:
             return "stationarity"
-        local = any(trial.result and trial.result.gap_kind == "local" for trial in trials)
-        return "local gap" if local else "gap"
+        return "local gap" if "local" in kinds else "gap"
 
     def _grid(self) -> list[list[str]]:
         costs = [cost.replace("_", " ") for cost in COSTS]
@@ -154,9 +154,12 @@ class Comparison:
         if seeds > 1:
             lines.append(f"Each figure is the median [least, greatest] over {seeds} seeds.")
         for score in self._best(self.target):
-            for trial in score.diverged[:1]:
+            causes = {
+                t.seed: t.divergence or (t.result and t.result.shortfall) for t in score.trials
+            }
+            for seed in [seed for seed, cause in causes.items() if cause][:1]:
                 name = display.name(score.variant.method)
-                lines.append(f"{name}, seed {trial.seed}: {printable(trial.divergence or '')}")
+                lines.append(f"{name}, seed {seed}: {printable(str(causes[seed]))}")
         return "\n".join(lines)
 
     def save(self, folder: str | os.PathLike[str]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.graphs import Network
 from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.settings import ALGORITHMS, Settings
 
@@ -20,6 +21,7 @@ _KEYS = (
     *(field.name for field in dataclasses.fields(Settings) if field.name != "seed"),
     *("network", "start", "metrics", "callback"),
 )
+_ADVICE = {"seed": "Give seeds=.", "resume": "To go on, give the same folder= again."}
 # Regret and the distance to a reference cost time, and the table needs neither.
 _DEFAULTS = {"track": 0, "reference": False}
 
@@ -87,10 +89,15 @@ def _step_sizes(lr: Any) -> list[StepSize]:
 def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
     for key in options:
         if key not in _KEYS:
-            advice = "Give seeds=." if key == "seed" else f"It takes {', '.join(_KEYS)}."
+            advice = _ADVICE.get(key, f"It takes {', '.join(_KEYS)}.")
             raise InputError(f"a comparison has no setting {key!r}. {advice}")
     given = _DEFAULTS | dict(options)
     network, start, metrics, callback = (given.pop(key, None) for key in _KEYS[-4:])
+    if not (network is None or callable(network) or isinstance(network, Network)):
+        raise InputError(
+            f"network must be a Network or a function of the seed, not a {type(network).__name__}. "
+            "Without a network, pass the methods as methods=."
+        )
     hooks = Hooks({} if metrics is None else metrics, callback)
     steps = _step_sizes(given.pop("lr", None))
     given = {key: value for key, value in given.items() if value is not None}

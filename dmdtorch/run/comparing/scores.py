@@ -17,7 +17,8 @@ COSTS = {
 """Each cost's metric. Gradient calls are those of one agent, and numbers sent those of all."""
 
 
-def _gap(row: Mapping[str, float]) -> float:
+def gap_of(row: Mapping[str, float]) -> float:
+    """The gap of a measured round's answer."""
     label = "gap" if "gap/last" in row else "stationarity"
     return max(0.0, min(row[f"{label}/last"], row[f"{label}/average"]))
 
@@ -53,7 +54,7 @@ class Score:
 
     def spent(self, cost: str, target: float) -> np.ndarray:
         """The cost of the first measured round with a gap of at most `target`, or infinity."""
-        met = ((row for row in trial.history if _gap(row) <= target) for trial in self.trials)
+        met = ((row for row in trial.history if gap_of(row) <= target) for trial in self.trials)
         return np.array([next((row[COSTS[cost]] for row in rows), np.inf) for rows in met], float)
 
     def rank(self, target: float) -> tuple[float, ...]:
@@ -66,7 +67,7 @@ class Score:
         runs = []
         for trial in self.trials:
             rows = [r for r in trial.history if r["round"] and (metric is None or metric in r)]
-            points = [(r[COSTS[cost]], _gap(r) if metric is None else r[metric]) for r in rows]
+            points = [(r[COSTS[cost]], gap_of(r) if metric is None else r[metric]) for r in rows]
             runs += [np.array(points, float).T] if points else []
         if not runs:
             return Series.of([], [])

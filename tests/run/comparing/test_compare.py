@@ -7,8 +7,8 @@ import torch
 from support import folders
 
 import dmdtorch as dmd
+from dmdtorch import compare
 from dmdtorch.errors import InputError
-from dmdtorch.run import compare
 from dmdtorch.run.comparing.comparison import Comparison
 
 METHODS = {"paper": {}, "flat": {"geometry": "euclidean", "lr": [1e-3, 0.5, 1e-2]}}
@@ -154,6 +154,7 @@ def test_a_function_that_draws_from_torch_is_seeded():
         ({"methods": {"a": "tracking"}}, "must be a dict of settings"),
         ({"methods": {"a": {}, "A": {}}}, "names that differ more"),
         ({"methods": ["adam"]}, "algorithm must be one of"),
+        ({"network": METHODS}, "pass the methods as methods="),
         ({"seed": 3}, "Give seeds="),
         ({"seeds": [1, 1]}, "different seeds"),
         ({"engine": "distributed"}, "in one process"),
