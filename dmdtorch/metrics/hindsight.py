@@ -20,6 +20,7 @@ The set's penalty is minimised with it, and is not in the oracle's values.
 """
 
 _GRADIENT_STEPS = 100
+_SKETCHES = 3
 _CUTS = 100
 
 
@@ -72,10 +73,33 @@ def _best_reply(geometry: Geometry, slope: Tensor) -> Tensor:
     return _step(geometry, corner, slope, 1e6 * float(geometry.extent().max()) / force)
 
 
+def _tilted(sketch: Oracle, at: Tensor, value: Tensor, slope: Tensor, geometry: Geometry) -> Oracle:
+    """`sketch` plus the affine function that gives it this value and gradient at a point."""
+    rough_value, rough_slope = sketch(at)
+    lift, tilt = value - rough_value, slope - rough_slope
+
+    def oracle(points: Tensor) -> tuple[Tensor, Tensor]:
+        if points is at:
+            return value, slope
+        values, slopes = sketch(points)
+        return values + lift + geometry.inner(tilt, points - at), slopes + tilt
+
+    return oracle
+
+
 def minimise(
-    oracle: Oracle, geometry: Geometry, start: Tensor, tol: float, ranks: Ranks
+    oracle: Oracle,
+    geometry: Geometry,
+    start: Tensor,
+    tol: float,
+    ranks: Ranks,
+    sketch: Oracle | None = None,
 ) -> Bracket:
-    """Projected gradient steps of Barzilai–Borwein length, which suit smooth functions."""
+    """Projected gradient steps of Barzilai–Borwein length, which suit smooth functions.
+
+    `sketch` is a cheap stand-in for `oracle` with about the same curvature. Tilted to have the true
+    gradient, its minimum is close to the true one, which saves most of the calls of `oracle`.
+    """
     point = start
     value, slope = oracle(point)
     value = value + geometry.penalty(point)
@@ -84,6 +108,17 @@ def minimise(
     slack = max(tol, 100 * torch.finfo(start.dtype).eps) * (value.abs() + swing)
     lower = value - geometry.linear_gain(point, slope)
     bracket = Bracket(point, lower, value, slack, local=not geometry.bounded)
+    for _ in range(_SKETCHES):
+        if sketch is None or _all_closed(bracket, ranks):
+            break
+        tilted = _tilted(sketch, point, value - geometry.penalty(point), slope, geometry)
+        trial = minimise(tilted, geometry, point, tol / 3, ranks).point
+        trial_value, trial_slope = oracle(trial)
+        trial_value = trial_value + geometry.penalty(trial)
+        bracket.tighten(trial, trial_value, trial_value - geometry.linear_gain(trial, trial_slope))
+        if ranks.max((~(trial_value <= value + slack)).sum()):
+            break
+        point, value, slope = trial, trial_value, trial_slope
     longest = 1e8 * reach**2 / swing.clamp_min(torch.finfo(start.dtype).tiny ** 0.5)
     step, recent = 1e-9 * longest, [value]
     for _ in range(_GRADIENT_STEPS):

@@ -25,6 +25,8 @@ from dmdtorch.problem.placed import PlacedGame
 _MOST_ROUNDS = 50_000
 _MOST_NUMBERS = 2**22
 _MOST_WORK = 5e7
+# This many rounds of a long history stand in for all of it, in the search for the best action.
+_SKETCH = 64
 
 
 def is_small(placed: PlacedGame, team: int) -> bool:
@@ -62,6 +64,11 @@ def _convex_in_every_round(placed: PlacedGame, team: int) -> bool:
     size = geometry.inner(first.abs() + second.abs(), chords.abs())
     slack = torch.finfo(ends.dtype).eps ** 0.4 * size
     return not (geometry.inner(first - second, chords) < -slack).any()
+
+
+def _numbers(first: Tensor | None, count: int) -> Tensor | None:
+    """The numbers of `count` rounds from `first` on; None if the costs do not change."""
+    return None if first is None else first + torch.arange(count, device=first.device)
 
 
 class Regret:
@@ -106,12 +113,10 @@ class Regret:
         self._pending: list[tuple[Tensor, Tensor]] = []
         self._best: Tensor | None = None
 
-    def _costs(self, own: Tensor, heard: Tensor, first: Tensor | None = None) -> list[Tensor]:
-        """f without the penalty and its gradient, at [rounds, agents, …] points from `first` on."""
-        rounds = None
-        if first is not None:
-            since = torch.arange(len(own), device=own.device).repeat_interleave(own.shape[1])
-            rounds = first + since
+    def _costs(self, own: Tensor, heard: Tensor, rounds: Tensor | None = None) -> list[Tensor]:
+        """f without the penalty, and its gradient, at [rounds, agents, …] points."""
+        if rounds is not None:
+            rounds = rounds[:, None].expand(own.shape[:2]).flatten()
         found = self.placed.team_cost(self.team, own.flatten(0, 1), heard.flatten(0, 1), rounds)
         return [part.unflatten(0, own.shape[:2]) for part in found]
 
@@ -123,7 +128,7 @@ class Regret:
             costs = values if self.placed.signs[self.team] > 0 else -values
             terms = {"cost": costs.unflatten(0, own.shape[:2]), "heard": heard}
         else:
-            costs, slopes = self._costs(own, heard, sums.get("round"))
+            costs, slopes = self._costs(own, heard, _numbers(sums.get("round"), len(own)))
             terms = {"tangent": self.geometry.inner(slopes, own), "slope": slopes}
             if self.history is not None:
                 terms["cost"] = costs
@@ -192,14 +197,15 @@ class Regret:
             return self.bound(), self.linear or not self.rounds
         heard = torch.cat(self.history)
         first = self.sums["round"] - len(heard) if "round" in self.sums else None
-
-        def oracle(points: Tensor) -> tuple[Tensor, Tensor]:
-            values, slopes = self._costs(points.expand(len(heard), *points.shape), heard, first)
-            return values.mean(0), slopes.mean(0)
-
+        rounds = _numbers(first, len(heard))
+        oracle, sketch = self._hindsight(heard, rounds), None
+        if self._is_long(len(heard)):
+            # Multiples of the golden ratio spread evenly, and fall in step with no period.
+            picks = (torch.arange(1, _SKETCH + 1).double() * 0.6180339887 % 1 * len(heard)).long()
+            sketch = self._hindsight(heard[picks], None if rounds is None else rounds[picks])
         start = guess.expand(self.tracked, *guess.shape) if self._best is None else self._best
         bracket = hindsight.minimise(
-            oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.placed.ranks
+            oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.placed.ranks, sketch
         )
         if thorough and self.geometry.bounded:
             hindsight.cut(oracle, self.geometry, bracket, self.placed.ranks)
@@ -212,6 +218,20 @@ class Regret:
         if not self.geometry.bounded:
             return self.bound(), False
         return self.bound().fmin(played - bracket.lower), False
+
+    def _hindsight(self, heard: Tensor, rounds: Tensor | None) -> hindsight.Oracle:
+        """What one fixed action for each agent would have cost on average in these rounds."""
+
+        def oracle(points: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = self._costs(points.expand(len(heard), *points.shape), heard, rounds)
+            return values.mean(0), slopes.mean(0)
+
+        return oracle
+
+    def _is_long(self, rounds: int) -> bool:
+        """Whether a pass over the history costs more than several over a sketch of it."""
+        work = rounds * self.tracked * self.placed.mean_work(self.team, one_round=True)
+        return self.placed.smooth[self.team] and rounds >= 16 * _SKETCH and work > 2e6
 
     def state_dict(self) -> dict[str, Any]:
         pending = [list(pair) for pair in self._pending]

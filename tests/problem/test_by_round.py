@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import dmdtorch as dmd
 from dmdtorch.errors import InputError
 from dmdtorch.metrics import evaluate
+from dmdtorch.metrics.regret import Regret
 
 AGENTS, SLICES, STEPS, LR = 3, 7, 45, 0.2
 RNG = np.random.default_rng(0)
@@ -78,6 +79,11 @@ def test_objectives_that_cannot_be_batched_do_too(objective):
     found, expected = (play(f, data, 3, {"convex": True}, track=1) for f in (objective, cost))
     assert_close(found.estimates, expected.estimates, atol=1e-12, rtol=0)
     assert_close(found.average_regret, expected.average_regret, atol=1e-10, rtol=0)
+
+
+def test_a_search_guided_by_a_sketch_of_the_history_finds_the_same_regret(by_hand, monkeypatch):
+    monkeypatch.setattr(Regret, "_is_long", lambda *_: True)
+    assert_matches(play(engine="eager"), by_hand)
 
 
 def test_a_resumed_run_goes_on_with_the_right_slice(by_hand, tmp_path):
