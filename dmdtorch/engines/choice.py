@@ -35,8 +35,10 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
     many_functions = placed.slow and sum(placed.agents) > 64
     if engine == "eager" or many_functions or obstacle(play):
         return math.inf
+    # Ranks wait for their messages whether or not they compile, so a small round gains little.
+    fixed = _ROUND_SECONDS if placed.ranks.size == 1 else _ROUND_SECONDS / 10
     # Tracing and checking the trace each take an eager round too.
-    break_even = 4 + math.ceil(_COMPILE_SECONDS / (_ROUND_SECONDS + _NUMBER_SECONDS * play.size))
+    break_even = 4 + math.ceil(_COMPILE_SECONDS / (fixed + _NUMBER_SECONDS * play.size))
     if steps <= break_even:
         return math.inf
     if placed.game.listed_actions() is not None:

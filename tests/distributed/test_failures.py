@@ -85,8 +85,8 @@ MESSAGES = {
     not_finite: "team 1, agent 5 is not finite",
     missing_file: "absent.npy",
     bad_data: "holds a NaN or an infinity",
-    # At set-up, in the first measurement, in a round, and in a later measurement.
-    **{raising(call): "tripped" for call in (1, 21, 33, 43)},
+    # At set-up, in a measurement, and in a round.
+    **{raising(call): "tripped" for call in ("place", "measure", 1, 21)},
     other_steps: "ranks 0 and 2 disagree on steps (40 and 50)",
     other_network: "ranks 0 and 1 disagree on the network's team1",
     unwritable_folder: "cannot write",
@@ -130,7 +130,7 @@ def test_a_group_that_the_user_set_up_is_used_and_left_open(launcher):
 
 @pytest.mark.parametrize("culprit", [0, 2])
 def test_the_command_prints_one_message(launcher, culprit):
-    ranks = launcher.ranks(3, command, tripwire.GAME, TRIPWIRE=f"ValueError self {culprit} 33")
+    ranks = launcher.ranks(3, command, tripwire.GAME, TRIPWIRE=f"ValueError self {culprit} 1")
     assert [rank.status for rank in ranks] == [1, 1, 1]
     assert ranks[0].err.count("error:") == 1
     assert "ValueError: tripped" in ranks[0].err

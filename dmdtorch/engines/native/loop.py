@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _HUGE = 2**22
 _PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.bmm.default)
 
 _PLANS: Recent[Plan] = Recent(64)
-_RECIPES: Recent[tuple[Plan, Recipe]] = Recent(64)
+_RECIPES: Recent[tuple[Plan, Recipe, Hashable]] = Recent(64)
 
 
 def _memory(size: int) -> np.ndarray:
@@ -92,14 +92,14 @@ class Loop:
         if described and (known := _RECIPES.get(key)):
             with torch.no_grad():
                 if (constants := known[1].constants(described.tensors)) is not None:
-                    self._signature = None
+                    self._signature = known[2]
                     return known[0], constants
         traced = trace(step, inputs, described and described.tensors)
         self._signature = traced.signature
         plan = _PLANS.get((setting, traced.signature))
         plan = plan or _PLANS.put((setting, traced.signature), Plan(traced.program, len(carried)))
         if traced.recipe:
-            _RECIPES.put(key, (plan, traced.recipe))
+            _RECIPES.put(key, (plan, traced.recipe, traced.signature))
         return plan, traced.constants
 
     def _bind(self) -> None:

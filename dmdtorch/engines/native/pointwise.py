@@ -91,6 +91,11 @@ def _template(name: str, args: list[Any], kwargs: dict[str, Any], out: Node) -> 
     return _ARITHMETIC.get(name) if floats or name not in ("pow", "abs", *_ROUNDINGS) else None
 
 
+def _cast(kind: str, text: str) -> str:
+    # Written as kind(text), two nested casts could be read as the type of a function.
+    return f"(({kind}){text})" if kind else text
+
+
 @functools.cache
 def _probe(dtype: torch.dtype, has_axes: bool) -> torch.Tensor:
     return torch.empty([1] * has_axes, dtype=dtype)
@@ -125,7 +130,7 @@ def lower(
     def load(index: Sequence[Ix]) -> str:
         texts = [""] * len(args)
         for i, operand in operands.items():
-            texts[i] = f"{casts[i]}({operand.load(index)})" if casts[i] else operand.load(index)
-        return f"{outer}({template.format(*texts)})"
+            texts[i] = _cast(casts[i], operand.load(index))
+        return _cast(outer, f"({template.format(*texts)})")
 
     return Value(out.shape, out.dtype, load)

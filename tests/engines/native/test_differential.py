@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
+from dmdtorch.draws import Draws
 from dmdtorch.engines.native import Loop, lower, pointwise
 
 OPERATORS = torch.ops.dmdtorch
@@ -98,6 +99,7 @@ OPERATIONS = [
     lambda a, b, d: a[torch.arange(len(a))[:, None], positions(b, a.shape[1]) - 1],
     lambda a, b, d: a.gather(0, positions(b, len(a))) + a.gather(1, positions(b[:, :1], 2)),
     lambda a, b, d: a.scatter(1, positions(b[:, :1], 2), 0.5).scatter_add(1, positions(b, 2), b),
+    lambda a, b, d: Draws.seeded(1).fold(positions(a, 9)).normal(a.dtype) * b,
     put,
     written,
     lambda a, b, d: (a * 2).add_(b).relu_() + (a @ b[0]).unsqueeze_(1) + a[0] @ b[1],
