@@ -23,7 +23,17 @@ from dmdtorch.problem.game import Game, Objective
 from dmdtorch.run import Result, solve
 
 _LIKE = torch.empty(0, dtype=torch.float64)
-_SETTINGS = {"algorithm", "device", "engine", "faults", "geometry", "lr", "seed", "steps"}
+_SETTINGS = {
+    "algorithm",
+    "device",
+    "engine",
+    "faults",
+    "geometry",
+    "lr",
+    "schedule",
+    "seed",
+    "steps",
+}
 
 
 def _attached(given: Any, copied: Any) -> Any:
