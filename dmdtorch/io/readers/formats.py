@@ -126,6 +126,7 @@ def from_json(source: Source, data: Any) -> Table:
         names = {_AXES[k]: v for k, v in data.items() if k in _AXES and k != key and depth(v)}
         data, source.table = data[key], None
     if depth(data) > 1 and not names and all(isinstance(row, list) for row in data):
+        source.limit(sum(map(len, data)))
         return find_table(source, _rows(data))
     with source.parsing("JSON table"):
         return _from_frame(source, pandas.DataFrame(data, **names))
