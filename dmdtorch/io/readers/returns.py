@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -104,9 +104,9 @@ def with_header(table: Table) -> Table:
         return table.with_header()
     table.source.note(f"lines {table.lines[0]} to {table.lines[depth - 1]} are the header")
     # A merged cell names the blank ones to its right.
-    filled: list[list[str]] = [[*accumulate(row[1:], lambda a, b: b or a)] for row in rows]
-    names = joined(filled)
-    return replace(table.take(slice(depth, None)), header=("Date", *names))
+    for row, i in product(rows, range(2, table.width)):
+        row[i] = row[i] or row[i - 1]
+    return replace(table.take(slice(depth, None)), header=("Date", *joined([r[1:] for r in rows])))
 
 
 def _has_header(table: Table) -> bool:
