@@ -56,6 +56,8 @@ class Learned(Game):
             _hand_out(nets, agents[0]),
             data2=None if agents[0] == agents[1] else _hand_out(nets, agents[1]),
             maximize=truth.maximize,
+            x_penalty=truth.x_penalty,
+            y_penalty=truth.y_penalty,
             x_names=truth.x_names,
             y_names=truth.y_names,
             convex="construction",

@@ -1,6 +1,6 @@
 """The agents' private data: a tensor or a flat dict of tensors, with the agent axis first."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def _refuse_ragged(parts: list[Any], what: str) -> None:
-    lengths = [len(part) for part in parts if hasattr(part, "__len__") and getattr(part, "ndim", 1)]
+    lengths = [len(p) for p in parts if isinstance(p, Sized) and getattr(p, "ndim", True)]
     if len(lengths) == len(parts) and len(set(lengths)) > 1:
         raise InputError(
             f"{what} holds shards of unequal length, from {min(lengths):,} to {max(lengths):,} "

@@ -132,7 +132,7 @@ class _DataAttribute:
                 "and convexity were derived from it. Build a new game from the new numbers."
             )
         else:
-            game._divide(game._data | {self.name: _own(data, self.name)})
+            game._divide({**game._data, self.name: _own(data, self.name)})
 
 
 class Game(metaclass=_Constructed):

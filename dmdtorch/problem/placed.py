@@ -42,8 +42,9 @@ def geometries(game: Game, preferred: str, chosen: str | None) -> tuple[Geometry
 
 
 def _with_penalty(geometry: Geometry, penalty: Penalty | None) -> Geometry:
-    has_it = penalty is None or isinstance(geometry, Penalised)
-    return geometry if has_it else geometry.penalised(penalty)  # type: ignore[arg-type]
+    if penalty is None or isinstance(geometry, Penalised):
+        return geometry
+    return geometry.penalised(penalty)
 
 
 def check_sizes(game: Game, agents: tuple[int, int]) -> None:
@@ -105,7 +106,7 @@ class PlacedGame:
         self.work, self.pooled = [t.work for t in teams], [t.pooled for t in teams]
         self.opaque, self.slow = teams[0].opaque or teams[1].opaque, teams[0].slow or teams[1].slow
         self.slices = _agreed_slices(teams[0].slices | teams[1].slices)
-        self.smooth = [t.smooth for t in teams]
+        self.smooth = [t.smooth or game.convex_by_construction for t in teams]
         self.repairs = [None if self.smooth[team] else self._survey(team) for team in (0, 1)]
 
     def _place(self) -> list[Costs]:
@@ -214,9 +215,9 @@ class PlacedGame:
         """
         first, second = self.costs
         if first.bilinear and second.bilinear and not (k is None and self.game.by_round):
-            at = 0 if k is None else k
-            for_x = first.bilinear.times_y(heard[0], *first.arguments_in(at))
-            for_y = second.bilinear.x_times(heard[1], *second.arguments_in(at))
+            k = 0 if k is None else k
+            for_x = first.bilinear.times_y(heard[0], *first.arguments_in(k))
+            for_y = second.bilinear.x_times(heard[1], *second.arguments_in(k))
             return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
         objectives = self._objectives(heard, k, seed)
         with torch.enable_grad():
@@ -319,9 +320,9 @@ class PlacedGame:
         def oracle(own: Tensor, rival: Tensor) -> list[Tensor]:
             return [self.signs[team] * self.ranks.sum(p) for p in self._probe(team, own, rival)]
 
-        order = slice(None, None, -1 if team else 1)
-        budget = _SURVEY / self.mean_work(team)
-        return ties.survey(oracle, self.sets[order], self.game.starts[order], self.like, budget)
+        sets = self.sets[team], self.sets[1 - team]
+        starts = self.game.starts[team], self.game.starts[1 - team]
+        return ties.survey(oracle, sets, starts, self.like, _SURVEY / self.mean_work(team))
 
     def _probe(self, team: int, own: Tensor, rival: Tensor) -> list[Tensor]:
         """This rank's share of U and of its gradient in `own`; NaN where the objective raises.

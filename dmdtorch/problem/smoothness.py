@@ -42,6 +42,9 @@ class _Operators(TorchDispatchMode):
 @torch.no_grad()
 def is_smooth(objective: Objective, example: Sequence[Any]) -> bool:
     """True only if the objective has no comparison, kink or root in it."""
-    with _Operators() as seen:
-        objective(*example)
+    try:
+        with _Operators() as seen:
+            objective(*example)
+    except Exception:  # It may need autograd itself, or not bear being watched.
+        return False
     return seen.smooth
