@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import accuracy, commands, cvar, matrix, rounds, scale, timing
+from benchmarks import accuracy, commands, cvar, matrix, modules, rounds, scale, timing
 
 LIBRARIES = ("torch", "numpy", "scipy", "jax", "ortools", "cvxpy", "clarabel")
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "ranks": scale.ranks,
     "commands": commands.commands,
     "overhead": commands.overhead,
+    "modules": modules.main,
     "accuracy": accuracy.main,
 }
 

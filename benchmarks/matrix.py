@@ -42,7 +42,7 @@ def _highs(payoffs: np.ndarray, method: str) -> Answer:
     return -found.ineqlin.marginals, found.x[:-1]
 
 
-def _pdlp(payoffs: np.ndarray, tolerance: float) -> Answer:
+def _pdlp(payoffs: np.ndarray, tolerance: float, threads: int) -> Answer:
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
 
@@ -54,7 +54,7 @@ def _pdlp(payoffs: np.ndarray, tolerance: float) -> Answer:
     program.constraint_upper_bounds = np.append(np.zeros(len(upper)), 1)
     program.variable_lower_bounds = np.where(cost, -np.inf, 0)
     program.variable_upper_bounds = np.full(len(cost), np.inf)
-    options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=os.cpu_count())
+    options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=threads)
     options.termination_criteria.time_sec_limit = _PDLP_SECONDS
     criteria = options.termination_criteria.simple_optimality_criteria
     criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
@@ -68,10 +68,10 @@ def _timed(payoffs: np.ndarray, solver: Solver) -> tuple[float, float]:
     return timing.seconds(lambda: answers.append(solver())), _gap(payoffs, answers[0])
 
 
-def _pdlp_to(payoffs: np.ndarray, share: float) -> tuple[float, float]:
+def _pdlp_to(payoffs: np.ndarray, share: float, threads: int) -> tuple[float, float]:
     """PDLP stops on residuals. It is given the loosest tolerance at which it reaches the gap."""
-    for factor in (100, 30, 10, 3, 1, 0.1):
-        taken, gap = _timed(payoffs, functools.partial(_pdlp, payoffs, factor * share))
+    for factor in (30, 10, 3, 1, 0.1):
+        taken, gap = _timed(payoffs, functools.partial(_pdlp, payoffs, factor * share, threads))
         if gap <= share or taken > _PDLP_SECONDS:
             break
     return taken, gap
@@ -80,12 +80,16 @@ def _pdlp_to(payoffs: np.ndarray, share: float) -> tuple[float, float]:
 def _dense_rows(payoffs: np.ndarray) -> Iterator[list[str]]:
     _ours(payoffs, 1e-3)
     exact = _timed(payoffs, functools.partial(_highs, payoffs, "highs-ipm"))
+    # PDLP gets one thread or all, whichever is faster at a loose tolerance.
+    threads = min(
+        (os.cpu_count() or 1, 1), key=lambda n: _timed(payoffs, lambda: _pdlp(payoffs, 1e-3, n))
+    )
     for share in (1e-6, 1e-9):
         solver = functools.partial(_ours, payoffs, share)
         ours = sorted(_timed(payoffs, solver) for _ in range(3))[1]
         if ours[1] > 1.001 * share:
             raise RuntimeError(f"solve missed the tolerance {share:g}: {ours[1]:g}")
-        peers = exact, _pdlp_to(payoffs, share)
+        peers = exact, _pdlp_to(payoffs, share, threads)
         cells = [f"{timing.duration(taken)}, gap {gap:.0e}" for taken, gap in (ours, *peers)]
         yield [f"{share:g}", *cells, *(f"{taken / ours[0]:.2f}×" for taken, _ in peers)]
 

@@ -71,6 +71,9 @@ class Ranks:
     def max(self, tensor: Tensor) -> Tensor:
         return self._reduce(tensor, "MAX")
 
+    def any(self, flag: bool) -> bool:
+        return flag if self.size == 1 else bool(self.max(torch.tensor(int(flag))))
+
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return tensor

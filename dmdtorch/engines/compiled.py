@@ -121,6 +121,8 @@ class Compiled:
         first, once = [tensor[0] for tensor in scanned], [tensor[:1] for tensor in scanned]
         reads = step if self.ranks.size == 1 and self.play.size <= _RECALLED_SIZE else None
         loop = self.ranks.jointly(lambda: Loop(step, carried, first, reads))
+        if loop.trusted:
+            return loop
         later = loop(carried, once)[0]
         pairs = zip(step(*later, *first), loop(later, once)[0], strict=False)
         slack = torch.finfo(first[1].dtype).eps ** 0.4
@@ -132,6 +134,7 @@ class Compiled:
                 raise CompileError("its trace does not compute what the Python code does")
 
         self.ranks.jointly(judge)
+        loop.trust()
         return loop
 
     def advance(self, states: list[State], start: int, steps: np.ndarray) -> list[State]:
@@ -159,7 +162,7 @@ class Compiled:
             *(s["estimate"] for s in following),
             *(t for each in sums for t in each.values()),
         ]
-        if self.ranks.max(torch.tensor(not _finite(watched), dtype=torch.int32)):
+        if self.ranks.any(not _finite(watched)):
             raise self._failure(states, start, steps, "a number is not finite")
         for number, regret in enumerate(self.regrets):
             if step.folded:

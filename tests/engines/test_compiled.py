@@ -80,8 +80,7 @@ def test_a_badly_scaled_matrix_passes_the_self_check():
 
 def test_rounding_that_tips_a_comparison_is_not_taken_for_a_wrong_trace(monkeypatch):
     monkeypatch.setattr("dmdtorch.engines.compiled._close", lambda *_: False)
-    assert_as_eager(dmd.games.matrix(TABLE))
-    assert_as_eager(dmd.games.matrix(TABLE + 1))
+    assert_as_eager(dmd.Game(lambda x, y: x @ TABLE @ y, dmd.Simplex(3), dmd.Simplex(3)))
 
 
 def test_a_round_that_is_too_large_falls_back_with_one_notice(monkeypatch):
@@ -93,13 +92,12 @@ def test_a_round_that_is_too_large_falls_back_with_one_notice(monkeypatch):
 
 
 def test_a_failure_of_the_compiled_loop_alone_falls_back(monkeypatch):
-    call, calls = loop.Loop.__call__, []
+    call = loop.Loop.__call__
 
-    def failing(self, *args):
-        calls.append(1)
-        if len(calls) == 4:
+    def failing(self, carried, scanned, *more):
+        if scanned[0][0] == 4:
             raise IndexError("an index is out of range")
-        return call(self, *args)
+        return call(self, carried, scanned, *more)
 
     monkeypatch.setattr(loop.Loop, "__call__", failing)
     with pytest.warns(dmd.errors.DmdWarning, match="rounds 4 to 7 fail only when compiled"):
@@ -138,7 +136,12 @@ def test_a_changed_tensor_number_or_function_gets_its_own_rounds(work):
     assert work["trace"] == 4
 
 
-def test_changed_numbers_in_built_in_parts_get_their_own_rounds():
+def test_changed_built_in_parts_get_their_own_rounds(monkeypatch):
+    assert_as_eager(dmd.games.matrix(TABLE))
+    step = dmd.Simplex.step
+    with monkeypatch.context() as patch:
+        patch.setattr(dmd.Simplex, "step", lambda self, x, g, lr: step(self, x, g, lr / 3))
+        assert_as_eager(dmd.games.matrix(TABLE))
     for gains in (8, 3):
         assert_as_eager(dmd.games.power_alloc(gains=gains), network=dmd.Network.ring(6))
     for seed in (1, 2):

@@ -39,6 +39,7 @@ class _Describer:
         # Holding each object keeps its id from being used again.
         self._seen: dict[int, tuple[int, Any]] = {}
         self._storages: dict[int, int] = {}
+        self._classes: set[type] = set()
 
     def add(self, value: Any) -> None:
         kind, parts = type(value), self.parts
@@ -58,6 +59,13 @@ class _Describer:
         else:
             self._seen[id(value)] = len(self._seen), value
             self._add_object(value, kind)
+
+    def _add_methods(self, kind: type) -> None:
+        """A user may have replaced one."""
+        for owner in kind.__mro__:
+            if owner not in self._classes and owner.__module__.startswith(_KNOWN[0]):
+                self._classes.add(owner)
+                self.parts += [m for m in vars(owner).values() if type(m) is types.FunctionType]
 
     def _add_object(self, value: Any, kind: type) -> None:
         if kind in (Tensor, torch.nn.Parameter):
@@ -79,6 +87,7 @@ class _Describer:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             self.add((cells, value.__defaults__, value.__kwdefaults__))
         elif _known(kind) and hasattr(value, "__dict__") and not getattr(kind, "__slots__", ()):
+            self._add_methods(kind)
             self.add(vars(value))
         else:
             raise _UnknownError

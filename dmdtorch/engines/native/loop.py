@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ _HUGE = 2**22
 _PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.bmm.default)
 
 _PLANS: Recent[Plan] = Recent(64)
-_RECIPES: Recent[tuple[Plan, Recipe, Hashable]] = Recent(64)
+_RECIPES: Recent[tuple[Plan, Recipe]] = Recent(64)
 
 
 def _memory(size: int) -> np.ndarray:
@@ -62,7 +63,7 @@ class Loop:
 
     Tensors that `step` closes over are read in place. A step that traces to a program seen before
     reuses its library. Even tracing is skipped if `reads`, which must hold all that `step` reads,
-    has the description of an earlier one.
+    has the description of an earlier one that was given `trust`. Such a loop is `trusted`.
 
     >>> loop = Loop(lambda total, k: (total + k, total), [torch.tensor(0)], [torch.tensor(0)])
     >>> loop([torch.tensor(0)], [torch.arange(5)], record=True)
@@ -74,6 +75,8 @@ class Loop:
     ) -> None:
         if not all(tensor.is_cpu for tensor in carried):
             raise CompileError("it runs on the CPU only")
+        self.trusted = False
+        self._recipe: tuple[Hashable, Recipe] | None = None
         try:
             self.plan, self._constants = self._planned(step, [*carried, *scanned], carried, reads)
             self._bind()
@@ -92,15 +95,19 @@ class Loop:
         if described and (known := _RECIPES.get(key)):
             with torch.no_grad():
                 if (constants := known[1].constants(described.tensors)) is not None:
-                    self._signature = known[2]
+                    self.trusted = True
                     return known[0], constants
         traced = trace(step, inputs, described and described.tensors)
         self._signature = traced.signature
         plan = _PLANS.get((setting, traced.signature))
         plan = plan or _PLANS.put((setting, traced.signature), Plan(traced.program, len(carried)))
-        if traced.recipe:
-            _RECIPES.put(key, (plan, traced.recipe, traced.signature))
+        self._recipe = (key, traced.recipe) if traced.recipe else None
         return plan, traced.constants
+
+    def trust(self) -> None:
+        """Once it has been checked, let later loops with the same description skip tracing."""
+        if self._recipe:
+            _RECIPES.put(self._recipe[0], (self.plan, self._recipe[1]))
 
     def _bind(self) -> None:
         """Give the plan memory of its own, and this loop's constants."""
@@ -153,7 +160,8 @@ class Loop:
 
     def _spare(self, used: Sequence[int]) -> list[tuple[list[Tensor], list[int]]]:
         """Two sets of buffers at none of these addresses; fresh pages would cost a round."""
-        free = [own for own in self._sets if set(used).isdisjoint(own[1])]
+        taken = set(used)
+        free = [own for own in self._sets if taken.isdisjoint(own[1])]
         while len(free) < 2:
             tensors = [_empty(*kind) for kind in self.plan.inputs[: self.plan.count]]
             free.append((tensors, [tensor.data_ptr() or 1 for tensor in tensors]))
@@ -169,17 +177,21 @@ class Loop:
         not get them as input.
         """
         plan, rounds, threads = self.plan, scanned[0].shape[0], torch.get_num_threads()
-        given = [(t.shape, t.dtype) for t in carried] + [(t.shape[1:], t.dtype) for t in scanned]
+        # A state of many small tensors takes longer to inspect than to play, so its own is not.
+        state = next((at for own, at in self._sets if all(map(operator.is_, own, carried))), None)
+        given = plan.inputs[: len(carried)] if state else [(t.shape, t.dtype) for t in carried]
+        given += [(t.shape[1:], t.dtype) for t in scanned]
         if given != plan.inputs or {t.shape[0] for t in scanned} != {rounds} or not rounds:
             raise ValueError("the loop was compiled for other shapes or dtypes")
-        carried = [tensor.contiguous() for tensor in carried]
+        if not state:
+            carried = [tensor.contiguous() for tensor in carried]
+            state = [tensor.data_ptr() for tensor in carried]
         tapes = [
             torch.empty((rounds if record else 1, *shape), dtype=dtype)
             for shape, dtype in plan.outputs[plan.count :]
         ]
         moving = [*(tensor.contiguous() for tensor in scanned), *tapes]
         strides = [t.nbytes // rounds if t.shape[0] > 1 else 0 for t in moving]
-        state = [tensor.data_ptr() for tensor in carried]
         spare = self._spare(state)
         if len(self._workspace) < threads * plan.source.workspace:
             self._workspace = _memory(threads * plan.source.workspace)
