@@ -14,6 +14,7 @@ _SHORTCUTS = {
     "fit_steps": ("project", "step"),
     "scaled_step": ("project", "step"),
     "proximal_step": ("project", "step"),
+    "retract": ("project",),
     "nonnegative": ("project",),
     "linear_gain": ("linear_minimizer",),
     "proximal_gain": ("linear_minimizer",),
@@ -56,6 +57,10 @@ class Geometry(ABC):
     @abstractmethod
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         """A point x of X with the least ⟨direction, x⟩."""
+
+    def retract(self, point: Tensor) -> Tensor:
+        """Like `project`, for searches that need a point of X nearby and not the nearest."""
+        return self.project(point)
 
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
         """argmin over x in X of lr·⟨gradient, x⟩ + D(x, point). A tensor `lr` broadcasts."""
@@ -288,6 +293,9 @@ class Penalised(Geometry):
 
     def project(self, point: Tensor) -> Tensor:
         return self.plain.project(point)
+
+    def retract(self, point: Tensor) -> Tensor:
+        return self.plain.retract(point)
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         return self.plain.linear_minimizer(direction)

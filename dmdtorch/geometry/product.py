@@ -53,6 +53,9 @@ class Product(Geometry):
     def project(self, point: Tensor) -> Tensor:
         return self._join(self._each("project", point))
 
+    def retract(self, point: Tensor) -> Tensor:
+        return self._join(self._each("retract", point))
+
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         return self._join(self._each("linear_minimizer", direction))
 

@@ -96,6 +96,12 @@ def test_the_gain_is_what_the_linear_minimiser_gains(geometry):
     assert torch.equal(geometry.penalty(points), torch.zeros_like(gains))
 
 
+def test_retracting_keeps_the_points_inside_and_brings_in_the_rest(geometry):
+    points = draw(geometry, 0)
+    assert_close(geometry.retract(points), points, atol=1e-13, rtol=0)
+    assert geometry.contains(geometry.retract(points + 10 * torch.randn_like(points))).all()
+
+
 def test_the_tangent_keeps_every_move_within_the_set(geometry):
     moves, vectors = draw(geometry, 0) - draw(geometry, 1), torch.randn_like(draw(geometry, 0))
     assert_close(geometry.inner(geometry.tangent(vectors), moves), geometry.inner(vectors, moves))

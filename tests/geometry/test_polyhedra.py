@@ -131,6 +131,16 @@ def test_gains_and_steps_agree_with_linear_programs(name, penalised):
         point = moved
 
 
+@pytest.mark.parametrize("name", ["flow", "dense"])
+def test_points_just_outside_a_face_are_projected_exactly(name):
+    geometry, rows = SMALL[name]()
+    on_faces = geometry.project(torch.randn(6, geometry.size, dtype=torch.float64))
+    points = on_faces + torch.logspace(-11, -3, 6)[:, None] * torch.randn_like(on_faces)
+    for point, answer in zip(points.numpy(), geometry.project(points).numpy(), strict=True):
+        exact = polyhedra.step(rows, point, 0 * point, np.ones_like(point), answer)
+        np.testing.assert_allclose(answer, exact, rtol=0, atol=4e-15)
+
+
 def test_a_polytope_does_not_depend_on_its_units():
     arguments = dense(8, 30, 3) | {"low": -1, "high": 1}
     units, factors = 10 ** np.linspace(-6, 6, 8), 10 ** np.linspace(8, -8, 30)

@@ -18,6 +18,7 @@ _ROUNDING = 16 * EPS
 # How far a start may lie outside the set, as a share of the terms that its variables sum.
 _STRAY = 1e-13
 _MOST_TRIES = 3
+_NEAR, _MOST_REPAIRS = 1e-2, 2
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -46,8 +47,8 @@ class Search:
     def x(self) -> Array:
         return self.variables[: self.system.size]
 
-    def begin(self, start: Array, rounding: float = EPS) -> bool:
-        """Stand on the face within rounding of `start`. Returns whether that is feasible."""
+    def begin(self, start: Array, rounding: float = EPS, *, mend: bool = False) -> bool:
+        """Stand on the face of `start`, or `mend` it. Returns whether the result is feasible."""
         system = self.system
         variables, slack = system.variables(start), system.magnitudes(start)
         slack[: system.size] = np.abs(start).max()
@@ -57,10 +58,41 @@ class Search:
         nearer = np.where(above <= below, system.low, system.high)
         self.variables = np.where(self.free, variables, nearer)
         self.tableau = system.tableau(self._weights, self.free)
-        return self._settle()
+        for repairs in range(_MOST_REPAIRS * len(system.matrix) + 1):
+            if not (misses := self._settle()).any():
+                if repairs:
+                    self._set_free(self.free)
+                return True
+            # From far outside, the way from the centre is the shorter one.
+            far = not repairs and np.abs(misses).max() > _NEAR * np.abs(start).max()
+            if not mend or far or not self._repair(misses):
+                break
+        return False
 
-    def _settle(self) -> bool:
-        """Work out the basic variables from the others. Returns whether they keep their bounds."""
+    def _repair(self, misses: Array) -> bool:
+        """Take the basic variable that misses most out of the basis, for one that can make it up.
+
+        This is the dual simplex method with no cost. From a point just outside the set it keeps
+        most of the face, which a search from the centre would have to find one bound at a time.
+        """
+        tableau, row = self.tableau, int(np.abs(misses).argmax())
+        others, missing = tableau.others, tableau.basic[row]
+        helps = tableau.table[row] * np.sign(misses[row])
+        scores = np.where(self.free[others], np.abs(helps), 1e-2 * helps * self._inward()[others])
+        column = int(scores.argmax())
+        if not scores[column] > 1e-6:
+            return False
+        self.free[missing], self.free[others[column]] = False, True
+        tableau.exchange(row, column)
+        return True
+
+    def _inward(self) -> Array:
+        """The way in which each held variable can leave its bound, and 0 for the rest."""
+        low, high = self.system.low, self.system.high
+        return np.where(self.free, 0, (self.variables < high) * 1.0 - (self.variables > low))
+
+    def _settle(self) -> Array:
+        """Work out the basic variables from the others, and return how far each misses."""
         system, tableau, variables = self.system, self.tableau, self.variables
         basic, others = tableau.basic, tableau.others
         before = variables[basic]
@@ -72,7 +104,7 @@ class Search:
         low, high, slack = system.low[basic], system.high[basic], _ROUNDING * sizes
         placed = np.where(found - low <= slack, low, np.where(high - found <= slack, high, found))
         variables[basic] = placed = np.where(self.free[basic], placed, before)
-        return bool((np.abs(placed - found) <= _STRAY * sizes).all())
+        return np.where(np.abs(placed - found) <= _STRAY * sizes, 0, placed - found)
 
     def _pull(self, noise: float = 0.0) -> Array:
         """The slope of the squared distance, less the offsets that are within `noise` of 0."""
@@ -145,8 +177,7 @@ class Search:
         then exchanges held variables without moving. It gives each a little imaginary room, all
         different, so that it cannot cycle.
         """
-        tableau, low, high = self.tableau, self.system.low, self.system.high
-        inward = np.where(self.free, 0, (self.variables < high) * 1.0 - (self.variables > low))
+        tableau, inward = self.tableau, self._inward()
         pull, room = self._pull(_ROUNDING * np.abs(self.x).max()), None
         sizes, leaving = _ROUNDING * (np.abs(self._gradient) + np.abs(pull)), inward * ~barred
         while True:
@@ -213,7 +244,7 @@ def solve(
     """The answer and its tableau, from the first feasible one of `starts`; the last must be."""
     search = Search(system, point, gradient, steps)
     with np.errstate(over="ignore", invalid="ignore"):
-        if not any(search.begin(start, rounding) for start in starts[:-1]):
+        if not any(search.begin(start, rounding, mend=True) for start in starts[:-1]):
             search.begin(starts[-1])
         search.finish()
     return search.x, search.tableau

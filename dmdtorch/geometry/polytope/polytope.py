@@ -89,6 +89,15 @@ class Polytope(Geometry):
     def project(self, point: Tensor) -> Tensor:
         return _step(self._region, point, torch.zeros_like(point), torch.ones_like(point), point)
 
+    def retract(self, point: Tensor) -> Tensor:
+        # Onto the affine hull and then straight towards the centre, which takes no search.
+        centre, wide = self.start(), point.to(self.low)
+        flat = wide + (self.tangent(wide - centre) - (wide - centre))
+        reach = self._reach(
+            self._region.system, centre / self._units, (flat - centre) / self._units
+        )
+        return centre.lerp(flat, reach.clamp_max(1)).clamp(self.low, self.high).to(point)
+
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
         if type(self).project is not Polytope.project:
             return super().step(point, gradient, lr)
@@ -168,20 +177,20 @@ class Polytope(Geometry):
         boxed = (point - point.clamp(self.low.to(point), self.high.to(point))).abs() <= slack
         return boxed.all(-1) & (point @ matrix.T - limits <= slack @ matrix.abs().T).all(-1)
 
-    def _reach(self, points: Tensor, moves: Tensor) -> Tensor:
+    def _reach(self, near: System, points: Tensor, moves: Tensor) -> Tensor:
         """How many times each move fits between its point and the boundary, in scaled units."""
-        near = self._near
         lift = torch.cat([torch.eye(self.size, dtype=torch.float64), torch.from_numpy(near.matrix)])
         rates = moves @ lift.T
         ahead = torch.where(rates > 0, torch.from_numpy(near.high), torch.from_numpy(near.low))
         ignored = (rates == 0) | torch.from_numpy(self._pinned)
         lengths = ((ahead - points @ lift.T) / rates).masked_fill(ignored, torch.inf)
-        return lengths.amin(-1, keepdim=True).nan_to_num(posinf=0).clamp_min(0)
+        return lengths.amin(-1, keepdim=True).nan_to_num(posinf=1).clamp_min(0)
 
     def extent(self) -> Tensor:
         centre, axes = map(torch.from_numpy, (self._ellipsoid.centre, self._ellipsoid.axes))
         moves = axes @ axes.T
-        chords = (self._reach(centre, moves) + self._reach(centre, -moves)) * moves * self._units
+        lengths = self._reach(self._near, centre, torch.stack([moves, -moves])).sum(0)
+        chords = lengths * moves * self._units
         return torch.full(self.shape, float(chords.norm(dim=1).max()) or 1.0, dtype=torch.float64)
 
     def start(self) -> Tensor:
@@ -195,7 +204,7 @@ class Polytope(Geometry):
                 torch.randn(count, axes.shape[1], generator=generator, dtype=axes.dtype) @ axes.T
             )
             shares = torch.rand(count, 1, generator=generator, dtype=axes.dtype)
-            points = points + 0.9 * shares * self._reach(points, moves) * moves
+            points = points + 0.9 * shares * self._reach(self._near, points, moves) * moves
         return (self._units * points).clamp(self.low, self.high)
 
     def __repr__(self) -> str:
