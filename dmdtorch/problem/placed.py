@@ -111,7 +111,7 @@ class PlacedGame:
 
     def _place(self) -> list[Costs]:
         generator = torch.Generator().manual_seed(0)
-        x, y = (self.sample(team, placement.POINTS, generator) for team in (0, 1))
+        x, y = (placement.trial_points(g, generator).to(self.like) for g in self.sets)
         copies: dict[int, Objective] = {}
         first = placement.place(self.game, 0, self.rows[0], x, y, copies)
         if self.shares_split:

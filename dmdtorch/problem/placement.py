@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dmdtorch.errors import InputError, first_line
+from dmdtorch.geometry import Geometry
 from dmdtorch.problem import adapters
 from dmdtorch.problem.bilinear import Explicit
 from dmdtorch.problem.costs import Batched, Broadcast, ByRound, Costs, Looped, rows_of
@@ -18,8 +19,18 @@ from dmdtorch.problem.data import Data, as_data, check_axes, leaves, map_data
 from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.smoothness import is_smooth
 
-POINTS = 3
-"""How many points of each set `place` needs."""
+_POINTS = 3
+
+
+def trial_points(geometry: Geometry, generator: torch.Generator) -> Tensor:
+    """The points of a set that `place` needs.
+
+    No two coordinates are equal by construction, as a box's samples are: at a tie, `max` has one
+    subgradient under `torch.vmap` and another without.
+    """
+    points = geometry.sample(_POINTS, generator)
+    shares = 0.2 * torch.rand(points.shape, generator=generator, dtype=points.dtype)
+    return points.lerp(geometry.project(points.lerp(geometry.start(), shares)), 0.5)
 
 
 def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
@@ -85,8 +96,8 @@ def _flaw(candidate: Costs, plain: Costs, x: Tensor, y: Tensor) -> str | None:
     An error is not the only way to fail: nested vmap gives wrong values for some of torch's losses.
     """
     slack = torch.finfo(x.dtype).eps ** 0.5
-    for name, count in (("each", plain.agents), ("total", POINTS)):
-        points = x[torch.arange(count) % POINTS], y[torch.arange(count) % POINTS]
+    for name, count in (("each", plain.agents), ("total", _POINTS)):
+        points = x[torch.arange(count) % _POINTS], y[torch.arange(count) % _POINTS]
         try:
             with warnings.catch_warnings(action="ignore"):
                 found = _with_gradients(getattr(candidate, name), *points)
@@ -120,7 +131,7 @@ def _by_round(one: Costs, data: Data, x: Tensor, y: Tensor) -> ByRound:
     data = _as_floats(data, floats, x) if floats else data
     if isinstance(one, Looped) and not one.opaque:
         try:
-            ByRound(one, data).total_in(torch.arange(POINTS), x, y)
+            ByRound(one, data).total_in(torch.arange(_POINTS), x, y)
         except Exception as error:  # Python looks at the data, which now varies with the point.
             one = Looped(one.functions, one.arguments, first_line(error), opaque=True)
     return ByRound(one, data)

@@ -145,6 +145,10 @@ def test_the_kinks_of_a_network_are_not_taken_for_guards():
     assert not any(any(central(network_game()).repairs) for _ in range(12))
 
 
+def test_a_maximum_over_a_box_is_batched():
+    assert central(dmd.Game(lambda x, y: x.max() + x @ y, WIDE, WIDE)).slow is None
+
+
 def test_a_smooth_objective_is_not_searched(monkeypatch):
     monkeypatch.delattr(ties, "survey")
     assert central(logistic(lambda m: softplus(-m) + m**2)).repairs == [None, None]
