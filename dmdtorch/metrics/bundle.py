@@ -148,8 +148,8 @@ def _queries(bundle: _Bundle, trial: Tensor) -> Tensor:
     cost, centre = bundle.cost, bundle.centre
     move = trial - centre
     along = centre + centre.new_tensor([1, 0.5, 0.2, 0.05])[:, None] * move
-    count = min(_AROUND, cost.size, cost.prober.budget // 32)
-    return torch.cat([along, cost.project(along[1] + 0.3 * move.abs() * cost.noise(count))])
+    count = min(_AROUND, cost.size, cost.budget // 32)
+    return torch.cat([along, cost.shift(along[1], 0.3 * move.abs() * cost.noise(count))])
 
 
 def tighten(
@@ -168,11 +168,11 @@ def tighten(
     point attains and that is above `enough`, or when its budget is spent.
     """
     step, bundle = ProximalSteps(cost), _Bundle(cost, point, rival)
-    ray = _ray(step, point, slope, gain)[:: 1 if cost.prober.budget > 256 else 3]
+    ray = _ray(step, point, slope, gain)[:: 1 if cost.ample else 3]
     bundle.add(ray)
     radius = ((bundle.centre - point).abs() / cost.reach(point)).max().clamp(1e-7, 0.1)
-    scatter = radius * cost.reach(point) * cost.noise(min(_AROUND, cost.prober.budget // 8))
-    bundle.add(cost.project(point + torch.cat([scatter, -scatter])))
+    scatter = radius * cost.reach(point) * cost.noise(min(_AROUND, cost.budget // 8))
+    bundle.add(cost.shift(point, torch.cat([scatter, -scatter])))
     if len(bundle.errors) < 2:
         return Bracket(bundle.lower, gain, bundle.violation)
 
@@ -183,7 +183,7 @@ def tighten(
     metric = step.fit(spread.clamp_min(1e-100) ** -2)
     upper, rounding = gain, 16 * torch.finfo(point.dtype).eps * float(bundle.value.abs())
     length = max(bundle.lower, enough, 1e-9 * gain)
-    queries = min(_MOST_QUERIES, cost.prober.budget)
+    queries = min(_MOST_QUERIES, cost.budget)
     for query in range(queries + 1):
         lower = bundle.lower
         margin = enough - lower if lower < 0.95 * enough else (ratio - 1) * lower

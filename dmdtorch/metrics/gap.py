@@ -10,6 +10,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
+from dmdtorch.geometry.base import Penalised
 from dmdtorch.metrics import bundle, tangents
 from dmdtorch.problem import convexity
 from dmdtorch.problem.game import Game
@@ -76,7 +77,9 @@ class Certifier:
 
         if not (self.constructed or (placed.smooth[0] and self.agreed(sum(gaps) < torch.inf))):
             gaps = self.prober.run(check)
-        return Gaps((objective + placed.penalties(x, y)).tolist(), gaps, unchecked)
+        if any(isinstance(geometry, Penalised) for geometry in placed.sets):
+            objective = objective + placed.penalties(x, y)
+        return Gaps(objective.tolist(), gaps, unchecked)
 
     def _tangents(self, points: list[Tensor]) -> list[tangents.Tangents]:
         """Both teams' tangents at one flat pair, as a batch of one."""

@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import NumericalError
-from dmdtorch.geometry import Geometry, Simplex
-from dmdtorch.metrics import central_solvers, linear_program, runaway
+from dmdtorch.metrics import central_solvers, linear_program, matrix_form, runaway
 from dmdtorch.metrics.gap import Certifier, central
 from dmdtorch.problem import checks
 from dmdtorch.problem.game import Game
@@ -42,24 +40,14 @@ class _Candidate:
     goal: float
 
 
-def _is_simplex(geometry: Geometry) -> bool:
-    return type(geometry).linear_minimizer is Simplex.linear_minimizer
-
-
 def _by_linear_program(placed: PlacedGame, tol: float) -> _Candidate:
-    x_corners, y_corners = (g.total * torch.eye(g.size).to(placed.like) for g in placed.sets)  # type: ignore[attr-defined]
-    # U is affine in x. Its value at x = 0 and its gradient give each entry without a subtraction,
-    # in which a huge one would take the digits of the others.
-    origin = x_corners.new_zeros(len(y_corners), len(x_corners))
-    value = placed.mean(origin, y_corners, wrt=[])[0]
-    slope = placed.mean(origin + x_corners.mean(0), y_corners, wrt=[0])[1]
-    costs = (placed.signs[0] * (value + x_corners.diagonal()[:, None] * slope.T)).numpy()
+    costs = matrix_form.costs(placed)
     rows, columns = linear_program.solution(costs)
     unique = (
         linear_program.is_only_optimum(costs, rows, columns),
         linear_program.is_only_optimum(-costs.T, columns, rows),
     )
-    x, y = torch.as_tensor(rows) @ x_corners, torch.as_tensor(columns) @ y_corners
+    x, y = matrix_form.actions(placed, rows, columns)
     return _Candidate(x, y, unique, tol * linear_program.in_play(costs, rows, columns))
 
 
@@ -96,7 +84,7 @@ def _runs_away(certifier: Certifier, found: _Candidate) -> bool:
 
 def _solve(certifier: Certifier, tol: float, steps: int, *, kinks: bool) -> Equilibrium:
     placed = certifier.placed
-    if all(map(_is_simplex, placed.sets)) and all(placed.linear):
+    if matrix_form.applies(placed):
         found = _by_linear_program(placed, tol)
     else:
         found = certifier.prober.run(lambda: _by_iteration(certifier, tol, steps, kinks))

@@ -71,7 +71,7 @@ def _follow(
 
 def _falls_for_ever(cost: TeamCost, point: Tensor, rival: Tensor, ray: Tensor, tol: float) -> bool:
     """Whether the team's cost falls all along a ray through `point`, and has no floor on it."""
-    multiples = _FAR ** torch.linspace(-0.16, 1, 128 if cost.prober.budget > 256 else 48)
+    multiples = _FAR ** torch.linspace(-0.16, 1, 128 if cost.ample else 48)
     (points,), (falls,), (falling,) = _follow(cost, point, rival, ray[None], multiples)
     seen = falls.isfinite()
     if not (falling and seen[multiples > 2].any()):
@@ -82,6 +82,25 @@ def _falls_for_ever(cost: TeamCost, point: Tensor, rival: Tensor, ray: Tensor, t
     return bool(fading or steady) and not _has_reply(cost, points[seen][-1], point, rival, tol)
 
 
+def _balanced(cost: TeamCost, point: Tensor, rival: Tensor, ray: Tensor) -> Tensor:
+    """The ray, adjusted a little if the rival's slopes towards infinity then cancel far along it.
+
+    The multipliers of constraints that contradict each other grow in just such a proportion, but
+    a run only sways about it.
+    """
+    other = cost.prober.teams[1 - cost.team]
+    if other.geometry.bounded or not ray.any():
+        return ray
+    moving = ray.abs().topk(min(int(ray.count_nonzero()), cost.budget // 4)).indices
+    parts = ray * torch.nn.functional.one_hot(moving, cost.size)
+    rays = torch.cat([ray[None], ray + 1e-3 * parts])
+    slopes = other(rival.expand(len(rays), -1), cost.project(point + _FAR * rays))[1]
+    slopes = other.geometry.tangent(other.shaped(slopes)).reshape(slopes.shape)
+    slopes = slopes[:, endless(other, rival, -slopes[0])].nan_to_num(0, 0, 0).cpu()
+    shares = torch.linalg.pinv((slopes[0] - slopes[1:]).T / 1e-3, rtol=1e-6) @ slopes[0]
+    return ray + shares.to(ray) @ parts if shares.abs().max() < 0.5 else ray
+
+
 def _rays(cost: TeamCost, point: Tensor, rival: Tensor, travels: list[Tensor]) -> Tensor:
     """Ways to infinity: on as before, downhill, and along single coordinates of those."""
     slope, reach = cost(point, rival)[1].nan_to_num(0, 0, 0), cost.reach(point)
@@ -89,6 +108,7 @@ def _rays(cost: TeamCost, point: Tensor, rival: Tensor, travels: list[Tensor]) -
     outward = point - cost.geometry.start().to(point).flatten()
     downhill = -reach * slope * reach / pulls.max().clamp_min(1e-300)
     rays = [ray * endless(cost, point, ray) for ray in (*travels, outward, downhill)]
+    rays.insert(0, _balanced(cost, point, rival, rays[0]))
     count = min(cost.size, _SINGLE_COORDINATES)
     farthest = rays[-2].abs().topk(count).indices
     faintest = torch.where(rays[-1] != 0, pulls, torch.inf).topk(count, largest=False).indices

@@ -54,7 +54,7 @@ def _hold(cost: TeamCost, points: Tensor, rivals: Tensor, slopes: Tensor, errors
     reach = cost.reach(points)
     downhill = reach * torch.nn.functional.normalize(reach * slopes[0], dim=-1, eps=1e-300)
     distances = points.new_tensor([0, *_TEST_DISTANCES, *(-d for d in _TEST_DISTANCES)])
-    others = cost.project(points - distances.view(-1, 1, 1) * downhill)
+    others = cost.shift(points, -distances.view(-1, 1, 1) * downhill)
     others[0] = points
     values, offsets = cost(others, rivals)[0], (others - points)[:, None]
     rises = (values - values[0])[:, None]

@@ -33,7 +33,7 @@ def _scattered(cost: TeamCost, anchor: Tensor, count: int) -> Tensor:
     points = cost.sample(count)
     near = len(points[2::2])
     distances = torch.logspace(-2, math.log10(_span(cost, anchor)), near).to(anchor)
-    points[2::2] = cost.project(anchor + distances[:, None] * cost.reach(anchor) * cost.noise(near))
+    points[2::2] = cost.shift(anchor, distances[:, None] * cost.reach(anchor) * cost.noise(near))
     points[0] = anchor
     return points + 0.01 * cost.inward(points)
 
@@ -54,13 +54,13 @@ def _distances(cost: TeamCost, point: Tensor, shortest: float, count: int) -> Te
 def _lines(cost: TeamCost, bases: Tensor, directions: Tensor, distances: Tensor) -> Tensor:
     """`[lines, distances, size]`: points of the set along each direction, in long moves."""
     longest = (directions.abs() / cost.reach(bases)).amax(-1, keepdim=True).clamp_min(1e-300)
-    return cost.project(bases[:, None] + distances[:, None] * (directions / longest)[:, None])
+    return cost.shift(bases[:, None], distances[:, None] * (directions / longest)[:, None])
 
 
 def _suspects(cost: TeamCost, scores: Tensor) -> tuple[Tensor, Tensor]:
     """The lines with the highest positive scores, and where in its row each has that score."""
     best, where = scores.nan_to_num(0, 0, 0).max(1)
-    top = best.topk(min(len(best), _SUSPECTS if cost.prober.budget > 256 else 1)).indices
+    top = best.topk(min(len(best), _SUSPECTS if cost.ample else 1)).indices
     top = top[best[top] > 0]
     return top, where[top]
 
@@ -106,9 +106,9 @@ def check_tangent(
 
     The tangent has this slope, and lies `error` below the cost at `point`.
     """
-    budget = cost.prober.budget
-    distances = _distances(cost, point, 1e-9, 10 if budget > 256 else 4)
-    if budget > 256:
+    budget = cost.budget
+    distances = _distances(cost, point, 1e-9, 10 if cost.ample else 4)
+    if cost.ample:
         distances = torch.cat([distances, _distances(cost, point, 0.03, 12)])
     count = max(1, min(budget // 4 // len(distances), cost.size + 4))
     directions = torch.cat([(cost.reach(point) ** 2 * slope)[None], cost.noise(count - 1)])
@@ -150,9 +150,9 @@ def _flattest(points: Tensor, slopes: Tensor, count: int) -> Tensor:
 
 
 def _search(cost: TeamCost, bases: Tensor, rivals: Tensor) -> str | None:
-    budget, anchor = cost.prober.budget, bases[0]
+    budget, anchor = cost.budget, bases[0]
     axes = curvature.axes(cost, bases, rivals, cost(bases, rivals)[1])
-    distances = _distances(cost, anchor, 1e-3, 8 if budget > 256 else 3)
+    distances = _distances(cost, anchor, 1e-3, 8 if cost.ample else 3)
     points = _inside(cost, _lines(cost, bases, axes[:, 0], distances), bases)
     found = _falling(cost, points, cost(points, rivals[:, None])[1], rivals)
     distances = _distances(cost, anchor, 1e-2, 8 + 2 * int(math.log2(2 * _span(cost, anchor))))
@@ -175,7 +175,7 @@ def _search(cost: TeamCost, bases: Tensor, rivals: Tensor) -> str | None:
 
 def _bases(cost: TeamCost) -> int:
     products = curvature.products_needed(cost)
-    return max(2, min(_MOST_BASES, cost.prober.budget // 4 // products))
+    return max(2, min(_MOST_BASES, cost.budget // 4 // products))
 
 
 def violation_near(cost: TeamCost, point: Tensor, rival: Tensor) -> str | None:

@@ -19,7 +19,7 @@ _LANCZOS_STEPS = 60
 
 def products_needed(cost: TeamCost) -> int:
     """How many Hessian-vector products `axes` takes at each point."""
-    budget = cost.prober.budget
+    budget = cost.budget
     # A small Hessian is taken whole, in one batch: no scaling can then hide an eigenvalue.
     whole = cost.size <= min(_LARGEST_HESSIAN, 4 * budget)
     return cost.size if whole else min(_LANCZOS_STEPS, budget)
@@ -29,7 +29,7 @@ def _products(
     cost: TeamCost, points: Tensor, rivals: Tensor, slopes: Tensor, directions: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Short moves within the set, `[points, directions, size]`, and the gradient's changes."""
-    moved = cost.project(points[:, None] + _STEP * cost.reach(points)[:, None] * directions)
+    moved = cost.shift(points[:, None], _STEP * cost.reach(points)[:, None] * directions)
     changes = cost(moved, rivals[:, None])[1] - slopes[:, None]
     return moved - points[:, None], changes.nan_to_num(0, 0, 0)
 

@@ -20,6 +20,7 @@ _WORK, _MEMORY = 2e8, 4e6
 _FEWEST_POINTS, _MOST_POINTS = 16, 4096
 # `mean_work` counts numbers, and a Python call for each agent and point takes far longer.
 _OPAQUE_FACTOR = 50
+_AMPLE = 256
 
 
 class Prober:
@@ -27,15 +28,14 @@ class Prober:
 
     Attributes:
         teams: each team's cost.
-        budget: how many points one search can afford.
     """
 
     def __init__(self, placed: PlacedGame) -> None:
         self.placed = placed
-        self.teams = (TeamCost(self, 0), TeamCost(self, 1))
         work = placed.mean_work(0) * (_OPAQUE_FACTOR if placed.opaque else 1)
         points = min(_WORK / work, _MEMORY / sum(geometry.size for geometry in placed.sets))
-        self.budget = int(min(_MOST_POINTS, max(_FEWEST_POINTS, points)))
+        budget = int(min(_MOST_POINTS, max(_FEWEST_POINTS, points)))
+        self.teams = (TeamCost(self, 0, budget), TeamCost(self, 1, budget))
 
     def run(self, search: Callable[[], T]) -> T:
         """Every rank calls this and gets the search's result. `mean` works only inside it."""
@@ -79,13 +79,19 @@ class Prober:
 
 
 class TeamCost:
-    """One team's cost, U or −U without the penalty, and its set. Points are flat, `[..., size]`."""
+    """One team's cost, U or −U without the penalty, and its set. Points are flat, `[..., size]`.
 
-    def __init__(self, prober: Prober, team: int) -> None:
+    Attributes:
+        budget: how many points one search can afford.
+        ample: whether that is enough for a search not to stint.
+    """
+
+    def __init__(self, prober: Prober, team: int, budget: int) -> None:
         self.prober, self.team = prober, team
         self.geometry, self.sign = prober.placed.sets[team], prober.placed.signs[team]
         self.size, self.like = self.geometry.size, prober.placed.like
         self.generator = torch.Generator()
+        self.budget, self.ample = budget, budget > _AMPLE
 
     def __call__(self, points: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor]:
         """The cost and its gradient at `points`; `rivals` broadcasts over their leading axes."""
@@ -102,6 +108,11 @@ class TeamCost:
 
     def project(self, points: Tensor) -> Tensor:
         return self.geometry.project(self.shaped(points)).reshape(points.shape)
+
+    def shift(self, points: Tensor, moves: Tensor) -> Tensor:
+        """The moved points where they are in the set, and else points of the set near them."""
+        moved = points + moves
+        return self.geometry.retract(self.shaped(moved)).reshape(moved.shape)
 
     def penalty(self, points: Tensor) -> Tensor:
         return self.geometry.penalty(self.shaped(points))
@@ -141,7 +152,7 @@ class TeamCost:
         """
         reach = self.reach(points)
         push = reach * self.noise(*points.shape[:-1])
-        ahead, behind = self.project(torch.stack([points + push, points - push])) - points
+        ahead, behind = self.shift(points, torch.stack([push, -push])) - points
         home = self._interior - points
         far = (home.abs() / reach).amax(-1, keepdim=True).clamp_min(1)
         return 0.6 * ahead + 0.1 * behind + 0.1 * home / far

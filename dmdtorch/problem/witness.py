@@ -34,7 +34,7 @@ def _slack(cost: TeamCost, ends: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor
     """
     chords, reach = ends[1] - ends[0], cost.reach(ends)
     sizes = torch.stack([_ALONG * chords.abs().expand_as(ends), _FINE * reach, _COARSE * reach])
-    jitters = cost.project(ends + sizes * cost.noise(_JITTERS, 1, *ends.shape[:2])) - ends
+    jitters = cost.shift(ends, sizes * cost.noise(_JITTERS, 1, *ends.shape[:2])) - ends
     # The centre lies one jitter inside, so that both of its neighbours are in the set.
     values, slopes = cost(torch.stack([ends + share * jitters for share in (0.5, 1, 0)]), rivals)
     (centre, ahead, behind), (middle, front, back) = values, slopes

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.errors import DmdWarning, NumericalError
-from dmdtorch.metrics import gap, regret
+from dmdtorch.metrics import gap, matrix_form, regret
 from dmdtorch.metrics.records import Answer, Measurement
 from dmdtorch.metrics.reference import Equilibrium, quick_equilibrium
 from dmdtorch.problem import checks
@@ -47,8 +47,16 @@ def reference_for(placed: PlacedGame) -> Equilibrium | None:
 def _coarse(point: Tensor) -> list[float]:
     """The point's coordinates; for a long one, sums over runs of them."""
     flat = point.flatten()
+    if len(flat) <= _LOGGED_COORDINATES:
+        return flat.tolist()
     width = -(-len(flat) // _LOGGED_COORDINATES)
     return torch.nn.functional.pad(flat, (0, -len(flat) % width)).view(-1, width).sum(1).tolist()
+
+
+def _distance(placed: PlacedGame, team: int, rows: Tensor, target: Tensor) -> float:
+    """The mean distance of the team's agents from `target`."""
+    lengths = torch.linalg.vector_norm(rows - target, dim=placed.sets[team].axes)
+    return placed.ranks.sum(lengths.sum(dtype=placed.like.dtype)).item() / placed.agents[team]
 
 
 class Observer:
@@ -128,9 +136,12 @@ class Observer:
         points = [self._points(placed, team, estimates[team], pairs) for team in (0, 1)]
         points = [gap.feasible(*pair, like) for pair in zip(placed.sets, points, strict=True)]
         found = self._certifier.measure(*points)
-        values, gaps, plain = found.values, found.gaps, min(found.gaps[:2])
+        values, gaps = found.values, found.gaps
         if not all(map(math.isfinite, values[:2] + gaps[:2])):
             raise _failure(placed, k, *points)
+        if self._is_lucky(min(gaps[:2]), values[0]) and matrix_form.applies(placed):
+            gaps[:2] = [matrix_form.precise_gap(placed, points[0][i], points[1][i]) for i in (0, 1)]
+        plain = min(gaps[:2])
         if self._should_tighten(k, found, final):
             for i in (1, 0):
                 gaps[i] = self._tightened(points[0][i], points[1][i], gaps[i], final)
@@ -147,8 +158,9 @@ class Observer:
             if self.reference and self.reference.unique[team]:
                 targets["distance"] = (self.reference.x, self.reference.y)[team]
             for name, target in targets.items():
-                lengths = (estimates[team][0] - target.to(like)).flatten(1).norm(dim=1)
-                scalars[f"{name}/team{team + 1}"] = float(placed.team_mean(team, lengths))
+                scalars[f"{name}/team{team + 1}"] = _distance(
+                    placed, team, estimates[team][0], target.to(like)
+                )
 
         better = int(full[1] < full[0])
         x, y = (team_points[better].to(like, copy=True) for team_points in points)
@@ -170,6 +182,12 @@ class Observer:
             return False
         due = self._referee.should_tighten(k, found, final=final, constructed=certifier.constructed)
         return certifier.agreed(due)
+
+    def _is_lucky(self, found: float, value: float) -> bool:
+        """Whether a gap and `tol` are both so small that rounding decides between them."""
+        rounding = 1e-14 * max([abs(value), *self._referee.progress.plain[:1]])
+        tol = self._referee.tol
+        return tol is not None and self._certifier.agreed(max(found, tol) < rounding)
 
     def _tightened(self, x: Tensor, y: Tensor, plain: float, final: bool) -> float:
         """While the run goes on, a rough figure does for a gap that is above `tol`."""
@@ -289,14 +307,16 @@ class Observer:
     @staticmethod
     def _points(placed: PlacedGame, team: int, estimates: Sequence[Tensor], pairs: int) -> Tensor:
         """The team's two means, then `pairs` agents' last estimates, then their averages."""
-        means = [placed.team_mean(team, rows)[None] for rows in estimates]
         if not pairs:
-            return torch.cat(means)
+            return torch.stack([placed.team_mean(team, rows) for rows in estimates])
         own, agents = placed.rows[team], placed.agents[team]
-        everyone = placed.like.new_zeros(2, agents, *estimates[0].shape[1:])
-        everyone[:, own.start : own.stop] = torch.stack(list(estimates))
-        chosen = placed.ranks.sum(everyone)[:, torch.arange(pairs) % agents]
-        return torch.cat([*means, *chosen])
+        everyone = torch.stack(list(estimates)).to(placed.like)
+        if placed.ranks.size > 1:
+            whole = everyone.new_zeros(2, agents, *everyone.shape[2:])
+            whole[:, own.start : own.stop] = everyone
+            everyone = placed.ranks.sum(whole)
+        chosen = everyone if pairs == agents else everyone[:, torch.arange(pairs) % agents]
+        return torch.cat([everyone.mean(1), chosen.flatten(0, 1)])
 
 
 def _stored(answer: Answer) -> dict[str, Any]:

@@ -130,6 +130,13 @@ HONEST = {
 }
 
 
+def test_a_polytope_is_searched_within_its_equalities():
+    plane = dmd.Polytope(A_eq=[[1, 1, 0]], b_eq=[1], low=0, high=1)
+    for sign, verdict in ((1, "tested"), (-1, "violated")):
+        game = dmd.Game(lambda x, y, s=sign: x[2] ** 2 - s * x[0] * x[1], plane, ALONE)
+        assert checks.examine(central(game)).convexity == verdict
+
+
 @pytest.mark.parametrize("name", DENTED)
 def test_a_dent_is_found_at_any_scale(name):
     assert checks.examine(central(dmd.Game(*DENTED[name]))).convexity == "violated"

@@ -111,6 +111,15 @@ FAR_OR_FLAT = {
 }
 
 
+def test_multipliers_that_sway_as_they_grow_are_still_seen_to_run_away():
+    def path(k):
+        return [0.5 + math.sin(k)], [k * (1 + 0.02 * math.cos(k)), k]
+
+    observer, k = follow(dmd.Game(*NO_SADDLE["constraints that contradict"][:3]), path, tol=1e-8)
+    assert "no saddle point" in observer.shortfall
+    assert k < 200
+
+
 @pytest.mark.parametrize("name", FAR_OR_FLAT)
 def test_a_saddle_point_that_is_far_or_not_unique_is_waited_for(name):
     observer, _ = follow(*FAR_OR_FLAT[name], tol=1e-4)
@@ -142,7 +151,7 @@ def test_a_slow_run_is_not_blamed_on_rounding():
 
 
 def test_a_tolerance_below_rounding_ends_the_run_early_also_after_a_resume(tmp_path):
-    game = dmd.games.matrix(1e9 * np.random.default_rng(1).normal(size=(3, 3)))
+    game = dmd.games.matrix(1e7 * np.random.default_rng(1).normal(size=(3, 3)))
     settings = {"tol": 1e-12, "steps": 100_000, "reference": False, "engine": "auto"}
     with pytest.warns(DmdWarning, match="Rounding in float64"):
         result = solve(game, folder=tmp_path, **settings)
