@@ -37,14 +37,16 @@ class Referee:
         best = min([plain, *progress.best[-1:]])
         if best <= self.tol:
             return False
-        stalled = k >= _SETTLING_IN and (
-            min([plain, *progress.plain[-1:]]) > progress.at(progress.plain, k / 2) / 2
-        )
+        # A gap that has lost so many digits falls fast while it falls at all.
+        least = min([plain, *progress.plain[-1:]])
+        deep = least < 1e-10 * progress.at(progress.plain, 0)
+        earlier = progress.at(progress.plain, k * (0.85 if deep else 0.5))
+        stalled = k >= _SETTLING_IN and least > earlier / 2
         if final:
             return stalled or not constructed
         # The estimates may sit exactly on a kink that is the answer.
         on_a_tie = k > 0 and min(found.unchecked[:2]) <= self.tol
-        wait = 1.3 if best <= 4 * self.tol else 2
+        wait = 1.3 if deep or best <= 4 * self.tol else 2
         if due := (stalled or on_a_tie) and k >= wait * self._tightened_round:
             self._tightened_round = k
         return due

@@ -1,6 +1,7 @@
 """Runs that cannot meet their tolerance stop early and say why; those that can are left alone."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -151,12 +152,15 @@ def test_a_slow_run_is_not_blamed_on_rounding():
 
 
 def test_a_tolerance_below_rounding_ends_the_run_early_also_after_a_resume(tmp_path):
-    game = dmd.games.matrix(1e7 * np.random.default_rng(1).normal(size=(3, 3)))
-    settings = {"tol": 1e-12, "steps": 100_000, "reference": False, "engine": "auto"}
+    payoffs = 1e9 * np.random.default_rng(0).normal(size=(3, 3))
+    game = dmd.games.matrix(payoffs)
+    settings = {"tol": 1e-11, "steps": 100_000, "reference": False, "engine": "auto"}
     with pytest.warns(DmdWarning, match="Rounding in float64"):
         result = solve(game, folder=tmp_path, **settings)
     assert result.steps < 20_000
-    assert result.gap < 1e-5
+    a, x, y = (np.frompyfunc(Fraction, 1, 1)(np.asarray(v)) for v in (payoffs, result.x, result.y))
+    exact = (a @ y).max() / y.sum() - (x @ a).min() / x.sum()
+    assert exact - 1e-9 <= result.gap < 1e-5
     with pytest.warns(DmdWarning, match="Rounding in float64"):
         assert dmd.solve(game, resume=tmp_path).steps == result.steps
     assert dmd.solve(game, resume=tmp_path, tol=1e-4).converged
