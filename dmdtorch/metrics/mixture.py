@@ -118,7 +118,9 @@ class Mixture:
         nudge = (1e-7 * (blend * roots).abs() + 1e-9 * (self.centre / roots).abs()).max() + 1e-150
         nudged = self.step(self.centre, blend + nudge * basis / roots, self.steps)
         response = (((point - nudged) / (nudge * roots)) @ basis.T).nan_to_num(0, 0, 0)
-        gains, axes = torch.linalg.eigh((response + response.T) / 2)
+        gains, axes = (
+            part.to(roots) for part in torch.linalg.eigh((response + response.T).cpu() / 2)
+        )
         kept = gains > 1e-5 * gains[-1].clamp_min(1e-3)
         return scaled @ basis.T @ (axes[:, kept] * gains[kept].sqrt())
 

@@ -49,6 +49,8 @@ def _lanczos(
             _products(cost, points, rivals, slopes, math.sqrt(cost.size) * basis[:, step, None])
         )
         vector = reach * found[-1][1][:, 0]
+        if not vector.any():  # The cost is linear at every point.
+            break
     moves, changes = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
     return moves, changes
 
@@ -65,4 +67,4 @@ def axes(cost: TeamCost, points: Tensor, rivals: Tensor, slopes: Tensor) -> Tens
     floor = 1e-24 * diagonal.amax(1, keepdim=True) + 1e-200
     weights = (diagonal + floor).rsqrt()[..., None]
     bends = ((weights * moves) @ (weights * changes).mT).nan_to_num(0, 0, 0).clamp(-1e12, 1e12)
-    return torch.linalg.eigh(bends + bends.mT).eigenvectors.mT @ (weights * moves)
+    return torch.linalg.eigh((bends + bends.mT).cpu()).eigenvectors.mT.to(moves) @ (weights * moves)
