@@ -83,11 +83,12 @@ def train(
 
 def draw(scores: dict[str, dict[str, float]], weights: Tensor, image: Tensor) -> Figure:
     figure = Figure(figsize=(11, 3.6), layout="constrained")
-    scans, bars, curves = figure.subfigures(1, 3, width_ratios=(3, 4, 4))
+    grid = figure.add_gridspec(1, 3, width_ratios=(3, 4, 4))
+    scans, bars, curves = (figure.add_subfigure(grid[column]) for column in range(3))
     for axes, (name, scan) in zip(scans.subplots(2, 2).flat, CONDITIONS.items(), strict=True):
-        axes.imshow(scan(image)[0], cmap="gray_r", vmin=0, vmax=1)
+        axes.imshow(scan(image)[0].numpy(), cmap="gray_r", vmin=0, vmax=1)
         axes.set(title=name, xticks=[], yticks=[])
-    axes, places = bars.subplots(), torch.arange(len(CONDITIONS))
+    axes, places = bars.subplots(), torch.arange(len(CONDITIONS)).numpy()
     for shift, shade, (name, row) in zip((-0.2, 0.2), ("0.7", "0.2"), scores.items(), strict=True):
         drawn = axes.bar(places + shift, list(row.values()), 0.4, color=shade, label=name)
         axes.bar_label(drawn, fmt="%.2f", size=8)
@@ -95,7 +96,7 @@ def draw(scores: dict[str, dict[str, float]], weights: Tensor, image: Tensor) ->
     axes.set(ylabel="held-out accuracy", ylim=(0, 1.2))
     axes.legend(ncols=2, loc="upper center")
     axes = curves.subplots()
-    axes.plot(weights, label=list(CONDITIONS))
+    axes.plot(weights.numpy(), label=list(CONDITIONS))
     axes.set(xlabel="round", ylabel="the adversary's weight")
     axes.legend(ncols=2)
     return figure

@@ -50,7 +50,7 @@ def _widened(objective: Objective) -> Objective:
     """A module as the agents play it, in float64 and evaluation mode, on its live parameters."""
     if not isinstance(objective, nn.Module):
         return objective
-    twin = adapters.frozen(objective, _LIKE)
+    twin: Any = adapters.frozen(objective, _LIKE)
     weights = {name: weight.to(_LIKE) for name, weight in objective.named_parameters()}
     return lambda *inputs: torch.func.functional_call(twin, weights, inputs)
 

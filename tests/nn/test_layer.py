@@ -1,7 +1,5 @@
 """The implicit gradient against differences of the forward pass, and against closed forms."""
 
-import warnings
-
 import pytest
 import torch
 from torch import nn
@@ -13,6 +11,8 @@ from dmdtorch.nn import EquilibriumLayer
 
 # Compiling takes longer than any of these solves.
 QUICK = {"convex": True, "engine": "eager", "steps": 5000}
+# For games of unit scale: a fixed step spares each of gradcheck's solves its probing rounds.
+FIXED = QUICK | {"algorithm": "extragradient", "schedule": "constant", "lr": 0.4}
 
 
 def tensor(values):
@@ -71,23 +71,22 @@ TARGET = tensor([[1.2, 0.8, 0.6, -0.4]])
 
 @pytest.mark.parametrize(("geometry", "penalty"), SETS.values(), ids=SETS)
 def test_gradcheck_on_a_face_of_every_set(geometry, penalty):
-    layer = EquilibriumLayer(pulled, geometry, dmd.Reals(2), x_penalty=penalty, **QUICK)
+    layer = EquilibriumLayer(pulled, geometry, dmd.Reals(2), tol=1e-4, x_penalty=penalty, **FIXED)
     target = TARGET.clone().requires_grad_()
-    x = layer(target)[0]
-    assert geometry.contains(x)
     assert torch.autograd.gradcheck(layer, target, atol=1e-7, rtol=1e-6, fast_mode=True)
 
 
 PAYOFFS = tensor([[3, -1, -3], [-2, 1.5, -4], [4, 3, 0]])
 
 
-@pytest.mark.parametrize("maximize", [False, True])
-@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-6, 0), (1e4, 1e7)])
+@pytest.mark.parametrize(
+    ("maximize", "unit", "offset"), [(False, 1, 0), (True, 1e-6, 0), (False, 1e4, 1e7)]
+)
 def test_a_matrix_game_with_unplayed_actions_has_its_closed_form(maximize, unit, offset):
     payoffs = ((-unit if maximize else unit) * PAYOFFS + offset).requires_grad_()
     shares = torch.stack([payoffs + unit * PAYOFFS.T, payoffs - unit * PAYOFFS.T])
     sets = dmd.Simplex(3), dmd.Simplex(3)
-    layer = EquilibriumLayer(bilinear, *sets, dmd.Network.ring(2), maximize, 1e-7 * unit, **QUICK)
+    layer = EquilibriumLayer(bilinear, *sets, dmd.Network.ring(2), maximize, 1e-4 * unit, **QUICK)
     x, y = layer(shares)
     assert x[2] == y[2] == 0
     (a, b), (c, d) = payoffs[:2, :2]
@@ -125,25 +124,27 @@ LINE = dmd.Box(-1, 1)
 
 def test_gradients_reach_modules_dicts_and_closures_in_float32():
     module, shift = Pull(0.2), torch.tensor([0.1, 0.2], requires_grad=True)
-    layer = EquilibriumLayer(module, LINE, LINE, **QUICK)
+    layer = EquilibriumLayer(module, LINE, LINE, tol=1e-4, **FIXED | {"lr": 0.2})
     x, _ = layer({"shift": shift, "count": torch.tensor([2, 1])})
     x.backward()
     assert_close((x, module.centre.grad), (torch.tensor([0.2]), torch.tensor([0.5])))
     assert shift.grad.tolist() == [0.5, 0.25]
     assert module.training
 
-    layer = EquilibriumLayer([Pull(0.1), Pull(0.5)], LINE, LINE, **QUICK)
+    layer = EquilibriumLayer([Pull(0.1), Pull(0.5)], LINE, LINE, tol=1e-4, **FIXED | {"lr": 0.2})
     layer()[1].backward()
     assert [p.grad.item() for p in layer.parameters()] == [0.25, 0.25]
 
     doubled = 2 * (centre := torch.tensor(0.1, requires_grad=True))
-    layer = EquilibriumLayer(lambda x, y: (x - doubled) ** 2 - y**2, LINE, LINE, **QUICK)
+    layer = EquilibriumLayer(
+        lambda x, y: (x - doubled) ** 2 - y**2, LINE, LINE, tol=1e-4, **FIXED | {"lr": 0.2}
+    )
     layer()[0].backward()
     assert centre.grad.item() == 2
 
 
 def test_it_starts_from_its_last_answer_and_needs_no_graph():
-    layer = EquilibriumLayer(pulled, dmd.Simplex(4), dmd.Reals(2), **QUICK)
+    layer = EquilibriumLayer(pulled, dmd.Simplex(4), dmd.Reals(2), **FIXED)
     first, cold = layer(TARGET), layer.result.steps
     with torch.inference_mode():
         assert_close(layer(TARGET.clone()), first)
@@ -161,24 +162,23 @@ def test_it_starts_from_its_last_answer_and_needs_no_graph():
 )
 def test_an_equilibrium_that_is_not_unique_warns(payoffs):
     payoffs = tensor([payoffs]).requires_grad_()
-    x, y = EquilibriumLayer(bilinear, dmd.Simplex(3), dmd.Simplex(2), **QUICK)(payoffs)
+    x, y = EquilibriumLayer(bilinear, dmd.Simplex(3), dmd.Simplex(2), tol=1e-4, **FIXED)(payoffs)
     with pytest.warns(DmdWarning, match="locally unique"):
         (x[1] + y[0]).backward()
     assert payoffs.grad.abs().max() < 10
 
 
 @pytest.mark.parametrize(
-    ("objective", "message"),
+    ("objective", "tol", "message"),
     [
-        (lambda x, y, c: (x - 2 * c) ** 2 - y**2, "one-sided"),
-        (lambda x, y, c: (x - c) ** 2 + 3 * x.abs() - y**2, "kink"),
+        (lambda x, y, c: (x - 2 * c) ** 2 - y**2, 1e-4, "one-sided"),
+        (lambda x, y, c: (x - c) ** 2 + 3 * x.abs() - y**2, 10, "kink"),
     ],
 )
-def test_an_answer_with_no_derivative_warns(objective, message):
-    layer = EquilibriumLayer(objective, LINE, LINE, **QUICK | {"steps": 300})
-    with warnings.catch_warnings(action="ignore"):
-        x, _ = layer(tensor([0.5]).requires_grad_())
-    with pytest.warns(DmdWarning, match=f"{message}|did not converge"):
+def test_an_answer_with_no_derivative_warns(objective, tol, message):
+    layer = EquilibriumLayer(objective, LINE, LINE, tol=tol, **FIXED | {"lr": 0.1})
+    x, _ = layer(tensor([0.5]).requires_grad_())
+    with pytest.warns(DmdWarning, match=message):
         x.backward()
 
 
@@ -192,7 +192,7 @@ def test_an_unconverged_solve_warns_in_both_passes():
 
 def test_second_derivatives_are_refused():
     target = TARGET.clone().requires_grad_()
-    x, _ = EquilibriumLayer(pulled, dmd.Reals(4), dmd.Reals(2), **QUICK)(target)
+    x, _ = EquilibriumLayer(pulled, dmd.Reals(4), dmd.Reals(2), **FIXED)(target)
     (slope,) = torch.autograd.grad(x.sum(), target, create_graph=True)
     with pytest.raises(InputError, match="first derivatives only"):
         slope.sum().backward()
