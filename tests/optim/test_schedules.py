@@ -102,5 +102,7 @@ def test_cyclic_schedulers_need_no_option(schedule, make, algorithm):
         model().backward()
         optimizer.step()
         scheduler.step()
-    expected = dmd.train(game, network, steps=10, algorithm=algorithm, schedule=schedule, track=0)
+    expected = dmd.train(
+        game, network, steps=10, algorithm=algorithm, schedule=schedule, lr=1.0, track=0
+    )
     assert_close(model.x.data, expected.estimates["x"], atol=1e-12, rtol=0)
