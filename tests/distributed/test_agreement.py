@@ -12,20 +12,27 @@ ALGORITHMS = ("mirror_descent", "tracking")
 CASES = list(itertools.product(scenarios.ALL, ALGORITHMS))
 
 
-def play_all(engine):
-    return {case: scenarios.figures(scenarios.play(*case, engine)) for case in CASES}
+def cases_on(size):
+    """Tracking sends twenty times the messages, so each scenario plays it on one size only."""
+    tracked = scenarios.ALL[size % 2 :: 2]
+    return [case for case in CASES if case[1] != "tracking" or case[0] in tracked]
+
+
+def play_all(engine, cases):
+    return {case: scenarios.figures(scenarios.play(*case, engine)) for case in cases}
 
 
 @pytest.fixture(scope="module")
 def alone():
-    return play_all("eager")
+    return play_all("eager", CASES)
 
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_ranks_match_one_process(size, alone, launcher):
-    ranks = launcher.values(size, play_all, "distributed")
+    ranks = launcher.values(size, play_all, "distributed", cases_on(size))
     failures = []
-    for (scenario, algorithm), expected in alone.items():
+    for scenario, algorithm in cases_on(size):
+        expected = alone[scenario, algorithm]
         for rank, found in enumerate(ranks):
             estimates = expected["estimates"]
             if rank:

@@ -9,10 +9,14 @@ import torch.distributed.run
 from support import folders, scenarios, tripwire
 from support.processes import LOOPBACK, command, free_port
 
+from dmdtorch.algorithms import Tracking
+
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train.py"
-RUN = (tripwire.GAME, "algorithm=tracking", "network=pool", "faults.drop=0.2", "log.every=50")
+# With a fixed step a round calls the objective twice, which the tripwire's counts rest on.
+TRACKING = ("algorithm=tracking", "algorithm.adapt=false", "algorithm.exchanges=1")
+RUN = (tripwire.GAME, *TRACKING, "network=pool", "faults.drop=0.2", "log.every=50")
 HANDED_OVER = [
-    (scenarios.every_fault, "tracking"),
+    (scenarios.every_fault, Tracking(exchanges=2)),
     (scenarios.nonlinear, "mirror_descent"),
     (scenarios.more_ranks_than_agents, "tracking"),
     (scenarios.growing_paths, "mirror_descent"),
