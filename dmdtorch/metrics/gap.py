@@ -136,7 +136,9 @@ class Certifier:
             for cost, side in zip(self.prober.teams, self._tangents(points), strict=True):
                 pair = points[cost.team], points[1 - cost.team]
                 found = convexity.check_tangent(cost, *pair, side.slopes[0], float(side.errors))
-                if found := found or (thorough and convexity.violation_near(cost, *pair)):
+                if thorough and not found:
+                    found = convexity.violation_near(cost, *pair)
+                if found:
                     return found
             return None
 

@@ -123,7 +123,7 @@ def _by_long_arithmetic(costs: np.ndarray) -> Mixtures:
         entries = (entries - entries.min()) / abs(entries).max() + one
         # Limits that differ far beyond the last digit of a float keep the method from cycling.
         limits = [one + zero.sqrt() / (row + 2) for row in range(len(entries))]
-        table = np.vstack([np.c_[entries, limits], [-one] * len(costs) + [0 * one]])
+        table = np.vstack([np.c_[entries, limits], np.array([-one] * len(costs) + [0 * one])])
         outside, inside = np.split(np.arange(sum(costs.shape)), [len(costs)])
         while table[-1, column := table[-1, :-1].argmin()] < -zero:
             blocking = np.flatnonzero(table[:-1, column] > zero)

@@ -78,4 +78,6 @@ class Progress:
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Progress":
-        return cls(**state | {"trail": [tuple(entry) for entry in state["trail"]]})
+        progress = cls(**state)
+        progress.trail = [(k, point) for k, point in state["trail"]]
+        return progress

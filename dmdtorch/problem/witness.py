@@ -47,7 +47,8 @@ def _slack(cost: TeamCost, ends: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor
     return _MARGIN * rough_slopes.amax((0, 1)) + single, _MARGIN * rough_values + single
 
 
-def _sentence(cost: TeamCost, point: Tensor, other: Tensor, rival: Tensor, by: float) -> str:
+def _sentence(cost: TeamCost, ends: Tensor, rival: Tensor, by: float) -> str:
+    point, other = ends
     name, rival_name = "xy"[cost.team], "yx"[cost.team]
     return (
         f"the objective is not {'convex' if cost.sign > 0 else 'concave'} in {name}, or autograd "
@@ -66,7 +67,7 @@ def falling_slope(cost: TeamCost, ends: Tensor, rivals: Tensor) -> str | None:
     slack = _slack(cost, ends, rivals)[0] + 1e-12 * dot(slopes.abs().sum(0), chords.abs())
     for pair in (falls.isfinite() & (falls > slack)).nonzero().flatten().tolist():
         # The two tangents together are wrong by the fall.
-        return _sentence(cost, *ends[:, pair], rivals[pair], float(falls[pair]) / 2)
+        return _sentence(cost, ends[:, pair], rivals[pair], float(falls[pair]) / 2)
     return None
 
 
@@ -74,5 +75,5 @@ def failing_tangent(cost: TeamCost, ends: Tensor, rivals: Tensor, excess: Tensor
     """Describe a tangent at `ends[0]` whose `excess` over the cost at `ends[1]` is no rounding."""
     slack = _slack(cost, ends, rivals)[1]
     for pair in (excess.isfinite() & (excess > slack)).nonzero().flatten().tolist():
-        return _sentence(cost, *ends[:, pair], rivals[pair], float(excess[pair]))
+        return _sentence(cost, ends[:, pair], rivals[pair], float(excess[pair]))
     return None

@@ -97,7 +97,7 @@ class Observer:
 
     @property
     def gap_kind(self) -> str:
-        """ "certificate", "local" if a set is unbounded, or "stationarity"."""
+        """One of "certificate", "local" (a set is unbounded) and "stationarity"."""
         bounded = all(geometry.bounded for geometry in self._certifier.placed.sets)
         return ("certificate" if bounded else "local") if self._convex else "stationarity"
 
@@ -193,7 +193,7 @@ class Observer:
         """While the run goes on, a rough figure does for a gap that is above `tol`."""
         ratio = gap.TIGHT if final else _ROUGH
         found = self._certifier.tighten(x, y, enough=self._referee.tol or 0, ratio=ratio)
-        self._void(found and found.violation)
+        self._void(found.violation if found else None)
         return min(plain, found.upper) if found and self._convex else plain
 
     def _widened(self, answer: Answer) -> list[Tensor]:

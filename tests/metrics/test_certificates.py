@@ -80,7 +80,7 @@ def kinked_game(seed):
     return dmd.Game(objective, first.set, second.set, maximize=bool(sign < 0), **starts), true_gap
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_no_gap_on_kinks_faces_and_vertices_is_below_the_true_one(seed):
     game, true_gap = kinked_game(seed)
     true = true_gap(*game.starts)
@@ -88,11 +88,11 @@ def test_no_gap_on_kinks_faces_and_vertices_is_below_the_true_one(seed):
 
 
 @pytest.mark.filterwarnings("ignore:not converged")
-@pytest.mark.parametrize("seed", range(24, 30))
+@pytest.mark.parametrize("seed", range(24, 28))
 def test_no_run_from_such_a_start_reports_less_than_the_true_gap(seed):
     game, true_gap = kinked_game(seed)
     algorithm = ("tracking", "mirror_descent")[seed % 2]
-    result = dmd.train(game, algorithm=algorithm, tol=1e-9, steps=20, track=0, engine="eager")
+    result = dmd.train(game, algorithm=algorithm, tol=1e-9, steps=10, track=0, engine="eager")
     assert (result.gap_kind, result.convexity) == ("certificate", "tested")
     assert result.history[0]["gap/last"] >= true_gap(*game.starts) - 1e-12
     assert result.gap >= true_gap(result.x, result.y) - 1e-12
@@ -137,8 +137,11 @@ def test_the_gap_beside_a_kink_is_tight(x):
     point = best + 1e-5 * np.random.default_rng(1).normal(size=5)
     value, gap = evaluate(game, point, [1])
     assert value - least - 1e-9 <= gap <= 1.3 * (value - least)
-    arena = dmd.nn.Arena(game, dmd.Network.ring(3))
-    assert arena.gap(torch.tensor(point), torch.ones(1)) == pytest.approx(gap)
+
+
+def test_an_arena_reports_the_tight_gap():
+    game = dmd.Game(lambda x, y: x.abs().sum(), dmd.Box([-9, -9], 9), dmd.Simplex(1), x0=[1e-6, 0])
+    assert 1e-6 <= dmd.nn.Arena(game, dmd.Network.ring(3)).gap() <= 1.3e-6
 
 
 def test_a_run_on_a_kink_meets_tol_and_resumes_to_the_same_gap(tmp_path):

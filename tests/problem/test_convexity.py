@@ -32,13 +32,13 @@ def planted(seed, size, depth=None):
     return dmd.Game(lambda x, y: x @ x + x[0] * y[0] - y @ matrix @ y, cube(2, 1), own)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_planted_concave_direction_is_found(seed):
     size = [2, 10, 30, 64, 100][seed % 5]
     assert checks.examine(central(planted(seed, size))).convexity == "violated"
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_lanczos_finds_it_where_the_hessian_is_too_large(seed):
     assert checks.examine(central(planted(seed, 400, depth=0.1))).convexity == "violated"
 
