@@ -36,7 +36,7 @@ def _commands() -> Iterator[list[str]]:
                 "import": functools.partial(_python, None, "-c", "import torch"),
             }
             times = timing.interleaved(contenders, 1 if overrides else 5)
-        durations = map(timing.duration, (cold, times["command"], times["import"]))
+        durations = map(timing.duration, ([cold], times["command"], times["import"]))
         name = f"`{' '.join(overrides)}`" if overrides else "none"
         yield [name, *durations, f"{timing.ratio(times, 'command', 'import'):.2f}×"]
 

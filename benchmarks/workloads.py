@@ -45,7 +45,8 @@ class Workload:
     def batches(self, rounds: int) -> np.ndarray:
         """[rounds, 2, agents, batch]: the rows that each agent draws, with seed 0."""
         agents, rows = self.arrays["sign"].shape
-        k, team, agent, pick = np.ogrid[:rounds, :2, :agents, : self.game.batch_size or 0]
+        grid: Any = np.ogrid[:rounds, :2, :agents, : self.game.batch_size or 0]
+        k, team, agent, pick = grid
         return Draws.seeded(0).fold("batch", team, k, agent, pick).below(rows)
 
 

@@ -1,5 +1,7 @@
 """Runs that must come out the same however their agents are split. Each gives `train`'s inputs."""
 
+import math
+
 import numpy as np
 import torch
 from torch import nn
@@ -150,8 +152,10 @@ def play(scenario, algorithm, engine, **more):
 
 def figures(result):
     """A result's numbers, as nested dicts and lists."""
-    names = ("x", "y", "value", "gap", "steps", "estimates", "average_regret", "cost", "history")
-    return {name: getattr(result, name) for name in names}
+    names = ("x", "y", "value", "gap", "steps", "estimates", "average_regret", "cost")
+    # Tracking's steps have no bound, so one above 1 is compared in proportion to its size.
+    history = [row | {"step_size": math.log1p(row.get("step_size", 0))} for row in result.history]
+    return {name: getattr(result, name) for name in names} | {"history": history}
 
 
 def assert_agree(found, expected):

@@ -151,7 +151,8 @@ class RecipeWriter:
             self._literal |= {id(tensor): tensor for tensor in tensors}
             return
         self._read.update(map(storage_of, read))
-        self._steps.append((op, *mapped(Tensor, self._source, (args, kwargs)), _read(results)))
+        args, kwargs = mapped(Tensor, self._source, (args, kwargs))
+        self._steps.append((op, args, kwargs, _read(results)))
         for tensor in tensors:
             self._places[id(tensor)] = len(self._made)
             self._made.append(tensor)

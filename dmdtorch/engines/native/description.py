@@ -34,7 +34,7 @@ class _UnknownError(Exception):
 
 class _Describer:
     def __init__(self) -> None:
-        self.parts: list[Hashable] = []
+        self.parts: list[Any] = []
         self.tensors: list[Tensor] = []
         # Holding each object keeps its id from being used again.
         self._seen: dict[int, tuple[int, Any]] = {}

@@ -115,7 +115,7 @@ class Loop:
         self._arena, self._workspace = _memory(source.arena), _memory(0)
         self._fixed = [buffer.fetch(self._constants) for buffer in source.constants if buffer.fetch]
         addresses = [self._arena.ctypes.data, 0, plan.seldom, *(t.data_ptr() for t in self._fixed)]
-        self._table = (ctypes.c_void_p * (plan.slots + len(addresses)))()
+        self._table: Any = (ctypes.c_void_p * (plan.slots + len(addresses)))()
         self._table[plan.slots :] = addresses
         self._sets: list[tuple[list[Tensor], list[int]]] = []
         callbacks, failures = list(map(self._callback, plan.callbacks)), []

@@ -257,8 +257,8 @@ class _Recorder(TorchDispatchMode):
             if mark and mark.owner and (first := mark.owner.node):
                 # The owner's node takes the place of the values that it happens to have now.
                 self.constants.values[whole.index].zero_()
-                place = (first.shape, mark.owner.strides, 0)
-                whole = self._emit(scatter.default, (whole, first, *place), [size], first.dtype)
+                owned = (first.shape, mark.owner.strides, 0)
+                whole = self._emit(scatter.default, (whole, first, *owned), [size], first.dtype)
         place = (tuple(target.shape), target.stride(), target.storage_offset())
         whole = self._emit(scatter.default, (whole, self.node(value), *place), [size], value.dtype)
         self._written[storage] = whole, target
@@ -368,5 +368,5 @@ def trace(
         control.TRACER.reset(token)
     program = Program(sources, recorder.calls, list(map(recorder.node, results)))
     constants = recorder.constants
-    recipe = writer and writer.recipe(constants.values)
+    recipe = writer.recipe(constants.values) if writer else None
     return Trace(program, constants.values, _signature(program, constants.nodes), recipe)
