@@ -25,6 +25,7 @@ class Agreement:
         accelerated: for each team, whether its exchanges apply Chebyshev's polynomial of W.
         lowest: the lower end of the interval of eigenvalues that the polynomial damps.
         highest: its upper end.
+        feedback: whether senders add what rounding took from their last message to the next.
         alike: whether all agents of each team hold the same cost.
         mixing_gap: the share of their disagreement that unlike agents lose in a round.
         flood_rounds: the rounds that a minimum needs to reach a whole team.
@@ -42,6 +43,7 @@ class Agreement:
     accelerated: tuple[bool, bool] = (False, False)
     lowest: float = -1.0
     highest: float = 1.0
+    feedback: bool = False
     alike: bool = False
     mixing_gap: float = 1.0
     flood_rounds: int = 1

@@ -34,6 +34,10 @@ class Algorithm(ABC):  # noqa: B024
         """Whatever is settled globally at set-up."""
         return Agreement()
 
+    def agree_given_lr(self, placed: PlacedGame, communication: Communication) -> Agreement:
+        """`agree` where the user gave the step, for an algorithm that then has less to settle."""
+        return self.agree(placed, communication)
+
     def start(self, estimate: Tensor) -> State:
         """One team's first state; it holds "estimate"."""
         return {"estimate": estimate}

@@ -24,3 +24,6 @@ class Baseline(Averaged):
 
     def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
         return fixed_step.agree(placed, communication, self.alone, self.together)
+
+    def agree_given_lr(self, placed: PlacedGame, communication: Communication) -> Agreement:
+        return Agreement()

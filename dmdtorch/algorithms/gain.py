@@ -30,13 +30,20 @@ _ALLOWANCE = 0.03
 _SHAKY = 1.0
 _MOST_GAIN = 12.0
 _RECOVERY = 1.3
+_MEMORY = 200
 
 
 def start(estimate: Tensor) -> State:
-    """`caution` is θ as a share of its largest value; the rest are squared lengths."""
+    """`caution` is θ as a share of its largest value, and `missed` a share of the recent rounds.
+
+    The rest are squared lengths: `move` of Δx, `stride` of the part of it that the step made and
+    not the mixing, and `reach` of the furthest that the agent has been from the epoch's start.
+    """
     zeros = estimate.new_zeros(len(estimate), 1)
-    lengths = {name: zeros.clone() for name in ("move", "reach", "slack", "allowance")}
-    return lengths | {"gain": zeros + 1, "caution": zeros + 1, "rival": zeros.repeat(1, 2)}
+    lengths = {
+        name: zeros.clone() for name in ("move", "stride", "reach", "slack", "allowance", "missed")
+    }
+    return lengths | {"gain": zeros + 1, "caution": zeros + 1, "rival": zeros.repeat(1, 3)}
 
 
 def _theta(agreement: Agreement, caution: Pair) -> Pair:
@@ -44,37 +51,50 @@ def _theta(agreement: Agreement, caution: Pair) -> Pair:
 
 
 def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
-    """The state with this round's "limit" on η, for which the teams trade five numbers."""
+    """The state with this round's "limit" on η, for which the teams trade six numbers."""
     agreement, free = teams.setups.first.agreement, state["free"]
-    change = each(along_face, teams.sets, gradients - state["gradient"], free)
-    bend = state["continuous"] * total(change * (change * state["steps"]) * free)
-    own = [state["gain"], state["caution"], bend, state["move"], state["reach"]]
+    weights = free * state["steps"]
+    change = each(along_face, teams.sets, gradients - state["gradient"], weights)
+    bend = state["continuous"] * total(change * (change * weights))
+    own = [state["gain"], state["caution"], bend, state["stride"], state["move"], state["reach"]]
     missed = torch.cat([*own[:2], torch.zeros_like(bend), state["rival"]], 1)
     heard = teams.tell(torch.cat(own, 1), missed, exact=True)
-    gain, caution, rival_bend, rival_move, rival_reach = columns(heard, len(own))
+    gain, caution, rival_bend, rival_stride, rival_move, rival_reach = columns(heard, len(own))
     bend, move, reach = bend + rival_bend, state["move"] + rival_move, state["reach"] + rival_reach
 
     tiny = torch.finfo(bend.first.dtype).tiny
     allowance = (_ALLOWANCE * reach).maximum(state["allowance"]) + tiny
-    slack = state["slack"] + state["continuous"] * move / 4 - state["gain"].square() * bend
-    shaky = slack > _SHAKY * allowance / _ALLOWANCE
+    slack = (
+        state["slack"]
+        + state["continuous"] * (state["stride"] + rival_stride) / 4
+        - state["gain"].square() * bend
+    )
+    # Each cut takes more evidence than the last, so that nothing can drive θ to 0.
+    shaky = slack * state["caution"] > _SHAKY * allowance / _ALLOWANCE
     caution = torch.where(shaky, state["caution"] / 2, state["caution"]).minimum(caution)
     limit = _theta(agreement, caution) * ((move + allowance) / bend.clamp_min(tiny)).sqrt()
     most = torch.ones_like(limit) * _MOST_GAIN
     if agreement.lr_given:  # The user's step is not raised before there is evidence for it.
         most = torch.where(state["epochs"] > 0, most, 1)
+    if (unheard := teams.missed()) is not None:
+        state = state | {"missed": state["missed"] + (unheard - state["missed"]) / _MEMORY}
     return state | {
         "limit": limit.minimum(GROWTH * gain).minimum(most),
         "caution": caution,
         "slack": torch.where(shaky, 0, slack),
-        "rival": heard[:, -2:],
+        "rival": heard[:, -3:],
     }
+
+
+def optimism(state: State) -> Tensor:
+    """How many rounds ahead to guess the gradient: one, and the mean age of the rival's news."""
+    return 1 / (1 - state["missed"]).clamp_min(1 / _MEMORY)
 
 
 def renewed(state: Pairs, floor: Pair) -> Pairs:
     """These entries for a new epoch; `floor` is the squared length that rounding could produce."""
     zeros, gain = torch.zeros_like(floor), state["gain"]
-    reach = state["reach"] + state["rival"][:, 1:]
+    reach = state["reach"] + state["rival"][:, -1:]
     return {
         # A spike in the gradient can cut η by more than 1.02 a round would soon make up.
         "gain": gain.maximum(gain.sqrt()),

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.geometry import Geometry
+from dmdtorch.geometry import Geometry, Penalised, Product
 from dmdtorch.graphs.links import column
 
 
@@ -24,6 +24,11 @@ def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
 
     On a simplex that is their weighted mean. It moves nothing, so it must not count as curvature.
     """
+    if isinstance(geometry, Penalised):
+        return along_face(geometry.plain, gradient, weights)
+    if isinstance(geometry, Product):
+        parts = zip(geometry.parts, geometry.split(gradient), geometry.split(weights), strict=True)
+        return torch.cat([along_face(*part).flatten(1) for part in parts], 1)
     if type(geometry).tangent is Geometry.tangent:
         return gradient
     tiny = torch.finfo(gradient.dtype).tiny

@@ -43,7 +43,10 @@ def start(estimate: Tensor) -> State:
 def size(state: Pairs, teams: Teams) -> Pair:
     """The squared length of the agent's point and gradient, to which rounding is proportional."""
     steps, free = state["steps"], state["free"]
-    point, gradient = state["estimate"], each(along_face, teams.sets, state["gradient"], free)
+    point, gradient = (
+        state["estimate"],
+        each(along_face, teams.sets, state["gradient"], free * steps),
+    )
     return total(free * (point * (point / steps) + gradient * (gradient * steps)))
 
 
@@ -76,19 +79,21 @@ def _responses(
     steps, free, mixed = state["steps"], state["free"], inboxes.mixed
     length = each(column, length, steps)
     pull = torch.where(calibrating, 0, state["tracker"])
-    # Small steps count for less in the normal part, as in the projection; large ones not for more.
+    # Small steps count for less in the normal part, as in the projection. Large ones do not count
+    # for more, or one coordinate would come to set the normal alone and see no response.
     typical = (total(steps.log() * free) / total(free).clamp_min(1)).exp()
     weights = free * (steps / each(column, typical, steps)).clamp_max(1)
     rival_sets = Pair(teams.sets.second, teams.sets.first)
 
     def probe(turn: Tensor, carried: list[Pair]) -> list[Pair]:
         """Odd turns move the agent's own point, and even ones the rival that it hears."""
-        point, heard, before, own, cross = carried
+        point, heard, before, own, cross, went = carried
         push = each(_signs, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
         pushed = each(_pushed, teams.sets, mixed, pull + push, steps, calibrating)
         # The displacement is sent, not the point, so that a rounded message keeps its digits.
         news = inboxes.heard + teams.tell(pushed - mixed, torch.zeros_like(heard))
         odd, first = (turn & 1) == 1, turn == 0
+        went = went + torch.where(odd, ((pushed - point) / length).square() / steps, 0)
         point = torch.where(odd | first, pushed, point)
         heard = torch.where(odd, heard, rival_sets.project(news))
         gradient = teams.probe(point, heard)
@@ -102,25 +107,26 @@ def _responses(
             cross + torch.where(odd | first, 0, squared),
         )
         # A cost that overflows at a probe asks for much shorter steps.
-        return [
-            point,
-            heard,
-            *(rows.nan_to_num(_MOST_CHANGE**2) for rows in (gradient, own, cross)),
-        ]
+        finite = [rows.nan_to_num(_MOST_CHANGE**2) for rows in (gradient, own, cross)]
+        return [point, heard, *finite, went]
 
     zeros = torch.zeros_like(steps)
-    found = teams.repeat(2 * _PROBES + 1, probe, [mixed, inboxes.heard, zeros, zeros, zeros])
+    found = teams.repeat(2 * _PROBES + 1, probe, [mixed, inboxes.heard, *[zeros] * 4])
     # Two pushes differ by 2 if they are opposite and by √2 if not.
-    return found[-2] / (3 * _PROBES), found[-1] / (3 * _PROBES)
+    own, cross, went = (rows / (3 * _PROBES) for rows in found[-3:])
+    # A narrow set cuts a push short, and the response with it. That must not pass for a flat cost.
+    least = torch.finfo(steps.first.dtype).eps ** 2
+    cut = teams.sets.fit_steps(steps / (4 * went).clamp(least, 1)) / steps
+    cut = torch.where(cut < 0.5 / least, cut, 1)
+    return own * cut, cross
 
 
 def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pair:
     """Each agent's own proposal. It is huge for a coordinate that its cost says nothing about."""
     steps, free = state["steps"], state["free"]
     limits = torch.finfo(steps.first.dtype)
-    own = torch.cat(
-        [_REACH**2 * state["reach"] + limits.eps**0.75 * size(state, teams), total(free)], 1
-    )
+    magnitude = size(state, teams)
+    own = torch.cat([_REACH**2 * state["reach"] + limits.eps**0.75 * magnitude, total(free)], 1)
     both = own + teams.tell(own, torch.zeros_like(own), exact=True)
     squared, moving = columns(both, 2)
     length = (squared / moving.clamp_min(1)).sqrt() + limits.tiny**0.3
@@ -129,10 +135,17 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pa
     rows = (curvature + coupling).sqrt() / _ROW_LENGTH
     change = 1 / rows.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
     most = _MOST_HELD_GROWTH + free * (_MOST_GROWTH - _MOST_HELD_GROWTH)
-    change = torch.where(calibrating, change, change.sqrt().minimum(most))
+    # A held coordinate is in no other row, so it takes the whole cut, before it is let go.
+    damped = change.sqrt().minimum(torch.where(free > 0, most, (2 * change).square().minimum(most)))
+    change = torch.where(calibrating, change, damped)
     bend = total(free * curvature.clamp_max(_MOST_CHANGE**2) * change.square())
-    notes = [state["reach"], bend / total(free).clamp_min(1), total(free)]
+    # Travel that rounding could account for says nothing about the balance.
+    travel = state["reach"] + limits.eps**1.5 * magnitude
+    notes = [travel, bend / total(free).clamp_min(1), total(free)]
     proposal = torch.where(rows > 0, _bounded(steps * change), limits.max)
+    # A step stops growing once the gradient's rounding would visibly move the point.
+    blurred = steps * state["gradient"].abs() * limits.eps**0.5 > state["estimate"].abs()
+    proposal = torch.where(blurred & (free > 0) & ~calibrating, proposal.minimum(steps), proposal)
     return torch.cat([proposal.flatten(1), -torch.cat(notes, 1)], 1)
 
 

@@ -57,7 +57,7 @@ class Teams:
         self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
         self._rounds_messages = communication.faults.uses("message")
         # What a branch may change besides its results: push-sum's mass, the last news, the cost.
-        self._memory = [{n: s[n] for n in ("mass", "heard") if n in s} for s in states]
+        self._memory = [{n: s[n] for n in ("mass", "heard", "unsent") if n in s} for s in states]
         self._spent: Tensor | None = None
         self._uncounted_gradients = self._depth = 0
         self.first_heard: list[Tensor] | None = None
@@ -144,6 +144,13 @@ class Teams:
             return Pair(*heard)
         return each(communication.unless_missed, Pair(0, 1), self.k, Pair(*heard), missed)
 
+    def missed(self) -> Pair | None:
+        """1 for each agent that gets no news of its rivals in this round; None if all always do."""
+        if "heard" not in self._memory[0]:
+            return None
+        zeros = Pair(*(self._placed.like.new_zeros(len(rows), 1) for rows in self._placed.rows))
+        return each(self._communication.unless_missed, Pair(0, 1), self.k, zeros, zeros + 1)
+
     def least(self, rows: Pair) -> Pair:
         """Each agent's minimum over itself and its neighbours."""
         return Pair(*self._gossips).least(rows)
@@ -174,6 +181,15 @@ class Teams:
         for team, tally in enumerate(self._heard_tallies):
             tally.add(told[1 - team])
 
+    def _message(self, rows: Tensor, memory: State) -> Tensor:
+        """What the rivals get. With feedback, rounding errors cancel over the rounds."""
+        if "unsent" not in memory:
+            return self._communication.faults.message(rows)
+        owed = rows + memory["unsent"]
+        sent = self._communication.faults.message(owed)
+        memory["unsent"] = owed - sent
+        return sent
+
     def _mix_and_hear(self, mixing: Pair | None, telling: Pair | None) -> tuple[Pair, Pair]:
         communication, sets = self._communication, self._placed.sets
         states, told = [], []
@@ -183,16 +199,20 @@ class Teams:
                     f"teams.mix and teams.hear take both teams' points, such as "
                     f"state['estimate'], not a {type(given).__name__}."
                 )
+        # Teammates get the same corrected message as rivals, and the correction is then taken back.
+        owed = [memory.get("unsent") for memory in self._memory]
         if mixing is not None:
+            mixing = mixing if owed[0] is None else mixing + Pair(*owed)
             # Every mix starts from the round's first mass, so several quantities can be mixed.
             states = [old | {"estimate": x} for old, x in zip(self._states, mixing, strict=True)]
         if telling is not None:
-            told = [communication.faults.message(rows) for rows in telling]
+            told = [self._message(*side) for side in zip(telling, self._memory, strict=True)]
             self._count_told(told)
         gossips, crosses = self._gossips if states else (), self._crosses if told else ()
         found, heard = communication.mix_and_hear(gossips, states, crosses, told)
         mixed: list[Any] = [None, None]
         for team, (rows, mass) in enumerate(found):
+            rows = rows if owed[team] is None else rows - owed[team]
             # Rounded messages, and the negative weights of accelerated gossip, may leave the set.
             gossip = self._gossips[team]
             outside = self._rounds_messages or (gossip.spectrum and gossip.exchanges > 1)

@@ -17,6 +17,7 @@ class TrackedExtragradient(TrackedGDA):
         x⁺ = the step from v along s + g(z, u′) − g(v, u)
 
     u and u′ are what the agent hears of its rivals' x and z. The average is over the points z.
+    Source: `DecentralizedExtragradientGT` in the code that accompanies arXiv 2107.10706.
     """
 
     exact: ClassVar[bool] = True

@@ -80,7 +80,8 @@ class Tracking(Algorithm):
             options = {"exchanges": self.exchanges, "by_extent": True}
             return fixed_step.agree(placed, communication, _ALONE, _TOGETHER, **options)
         unit = max(float(geometry.extent().max()) for geometry in placed.sets)
-        return replace(Survey(placed, communication).plan(self.exchanges), unit=unit)
+        plan = Survey(placed, communication).plan(self.exchanges)
+        return replace(plan, unit=unit, feedback=communication.faults.uses("message"))
 
     def start(self, estimate: Tensor) -> State:
         """`tracker` is s less the optimistic term; `continuous` is 0 after a start or a jump."""
@@ -138,7 +139,8 @@ class Tracking(Algorithm):
             gradient = geometry.tangent(gradient)
         # Written in differences, the tracker's rounding errors shrink as the run converges.
         change = gradient - state["gradient"]
-        optimism = state["continuous"] * change if self.optimism else 0
+        ahead = column(gain.optimism(state), old) if self.adapt else 1
+        optimism = state["continuous"] * ahead * change if self.optimism else 0
         direction = (state["tracker"] + change if self.tracking else gradient) + optimism
         new = {"gradient": gradient, "continuous": torch.ones_like(state["continuous"])}
         if self.adapt:
@@ -164,6 +166,7 @@ class Tracking(Algorithm):
             free = ((moved != old) | calibrating).to(old.dtype)
             new["free"] = inbox.if_awake(free, state["free"])
             new["move"] = _squared(moved - old, state)
+            new["stride"] = new["move"].minimum(_squared(moved - inbox.mixed, state))
             new["reach"] = state["reach"].maximum(_squared(moved - state["anchor"], state))
         age = state["age"] + 1
         average = state["average"] + (moved - state["average"]) / age

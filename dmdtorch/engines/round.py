@@ -51,6 +51,8 @@ class Round:
             | self.communication.start(team, rows, self.placed.sets[1 - team].shape)
             for team, rows in enumerate(estimates)
         ]
+        for state in states if self.agreement.feedback else ():
+            state["unsent"] = torch.zeros_like(state["estimate"])
         states[0][SPENT] = self.placed.like.new_zeros(len(COSTS), dtype=torch.int64)
         return states
 

@@ -70,7 +70,9 @@ class Session:
         self._begin([placed.start(0), placed.start(1)])
 
     def _agree(self, *, lr_given: bool) -> Agreement:
-        agreed = self.settings.algorithm.agree(self.placed, self._communication)
+        algorithm = self.settings.algorithm
+        agree = algorithm.agree_given_lr if lr_given else algorithm.agree
+        agreed = agree(self.placed, self._communication)
         self._spend([agreed.gradient_calls, agreed.probes, agreed.numbers_sent])
         first, second = self.settings.team_lr if lr_given else (1, 1)
         return replace(agreed, lr_given=lr_given, lr_ratio=second / first)
@@ -114,9 +116,9 @@ class Session:
     def advance(self, limit: int) -> bool:
         """Play one block, to round `limit` at most. True if a measurement is due at its end."""
         due = next_measurement(self.k, self.settings.log_every)
-        stop = min(limit, due, self.engine.block_end(self.k))
+        stop = min(limit, due, self.engine.block_end(self.k, self.listed_since))
         steps = self.step_sizes.between(self.k, stop)
-        self.states = self.engine.advance(self.states, self.k, steps)
+        self.states = self.engine.advance(self.states, self.k, steps, self.listed_since)
         self._spend(self.states[0][SPENT].tolist())
         self.states[0][SPENT].zero_()
         self.k, self.last_step = stop, float(steps[-1])

@@ -22,6 +22,8 @@ NETWORKS = {
     "complete": lambda: dmd.Network.complete(*AGENTS),
 }
 ALGORITHMS = [Descent(), Tracking(exchanges=1), Tracking(exchanges=3)]
+# With a first step given, these rounds come before the first renewal of tracking's steps.
+LR = 0.1
 
 
 def counted(network, algorithm):
@@ -42,7 +44,7 @@ def counted(network, algorithm):
 
     with mock.patch.object(Round, "__call__", watched_round):
         game = scenarios.bilinear(*AGENTS)
-        dmd.train(game, network, algorithm=algorithm, steps=ROUNDS, engine="distributed")
+        dmd.train(game, network, algorithm=algorithm, steps=ROUNDS, lr=LR, engine="distributed")
     return sent
 
 
@@ -67,15 +69,18 @@ def predicted(network, algorithm, rank):
     exchanges = algorithm.exchanges if tracking else 1
     teams, heard_by_rivals = (network.team1, network.team2), (network.cross2, network.cross1)
     numbers = messages = 0
-    everyone = set()
+    everyone, rivals = set(), set()
     for own, cross, d in zip(teams, heard_by_rivals, DIMENSIONS, strict=True):
         b, c, p = boundary(own, rank), boundary(cross, rank), own.push_sum
-        numbers += len(b) * (exchanges * (d + p) + tracking * (exchanges * d + 1)) + len(c) * d
-        messages += len({peer for _, peer in b}) * (
-            (exchanges - 1) * (1 + p) + tracking * exchanges
-        )
+        numbers += len(b) * (exchanges * (d + p) + tracking * (exchanges * d + 2))
+        numbers += len(c) * (d + 6 * tracking)
+        messages += len({peer for _, peer in b}) * (exchanges - 1 + tracking * exchanges)
+        rivals |= {peer for _, peer in c}
         everyone |= {peer for _, peer in b | c}
-    return {"messages": ROUNDS * (messages + len(everyone)), "numbers": ROUNDS * numbers}
+    return {
+        "messages": ROUNDS * (messages + len(everyone) + tracking * len(rivals)),
+        "numbers": ROUNDS * numbers,
+    }
 
 
 def test_rounds_send_what_the_formula_says_and_call_no_collective(launcher):

@@ -126,6 +126,24 @@ def test_news_travels_one_link_a_round(engine, algorithm, head_start):
         assert not (before["y"] != after["y"]).any(1)[hops >= steps - 1 + 2 * head_start].any()
 
 
+@pytest.mark.parametrize(("lr", "steps"), [(None, 100), (0.05, 40)])
+def test_the_step_rule_travels_no_further_than_the_exchanges_that_it_counts(lr, steps):
+    """One agent's steep cost would set everyone's steps at once if anything were global."""
+    agents = 6 * steps + 20
+    payoffs = np.random.default_rng(0).normal(size=(agents, 3, 3))
+    steep = payoffs.copy()
+    steep[0] *= 1e3
+    settings = {"algorithm": dmd.algorithms.Tracking(exchanges=1), "engine": "eager", "track": 0}
+    network = dmd.Network.of(graphs.path, agents)
+    before, after = (
+        dmd.train(dmd.games.matrix(data), network, steps=steps, lr=lr, **settings)
+        for data in (payoffs, steep)
+    )
+    spent = after.history[-1]["cost/exchanges"] - after.history[0]["cost/exchanges"]
+    furthest = (before.estimates["x"] != after.estimates["x"]).any(1).nonzero().max()
+    assert steps < furthest <= spent < agents - 1
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("algorithm", ["mirror_descent", "tracking"])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])

@@ -1,0 +1,102 @@
+"""`solve` takes its scale from the cost, not from the sets or the units."""
+
+import by_hand
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import linprog
+from torch.testing import assert_close
+
+import dmdtorch as dmd
+
+RING = dmd.Network.ring(4)
+
+
+def quadratic(seed, units=(1, 1), half=3.0):
+    """A saddle inside x's box, with coordinate j measured in `units[j]`; and where it lies."""
+    generator = torch.Generator().manual_seed(seed)
+    coupling = torch.randn(4, 5, 4, generator=generator, dtype=torch.float64)
+    centre = torch.rand(4, 5, generator=generator, dtype=torch.float64)
+    for_x, for_y = (unit * torch.ones(n).double() for unit, n in zip(units, (5, 4), strict=True))
+
+    def cost(x, y, own):
+        x, y = x / for_x, y / for_y
+        return (x - own["centre"]).square().sum() / 2 + x @ own["coupling"] @ y - y @ y / 20
+
+    sets = dmd.Box(-half * for_x, half * for_x), dmd.Box(-9 * for_y, 9 * for_y)
+    mean = coupling.mean(0)
+    saddle = torch.linalg.solve(torch.eye(5) + 10 * mean @ mean.T, centre.mean(0))
+    return dmd.Game(cost, *sets, {"coupling": coupling, "centre": centre}), saddle * for_x
+
+
+def rounds_to_reach(game, saddle, unit=1):
+    """Rounds until x is right to eight digits. A wide box inflates the gap, so that is no guide."""
+    errors = {"error": lambda x, y: float(((x - saddle) / unit).abs().max())}
+    result = dmd.solve(
+        game, RING, tol=0, steps=5000, metrics=errors, callback=lambda row: row["error"] < 1e-8
+    )
+    assert result.history[-1]["error"] < 1e-8
+    return result.steps
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+@pytest.mark.parametrize("seed", range(5))
+def test_units_and_inactive_bounds_change_the_rounds_at_most_threefold(seed):
+    plain = rounds_to_reach(*quadratic(seed))
+    powers = np.random.default_rng(seed).choice([-4, -2, 0, 2, 4], 9)
+    units = torch.tensor(10.0**powers).split([5, 4])
+    others = [
+        rounds_to_reach(*quadratic(seed, units), units[0]),
+        rounds_to_reach(*quadratic(seed, (1e4, 1e-4)), 1e4),
+        rounds_to_reach(*quadratic(seed, half=3e6)),
+    ]
+    assert all(plain / 3 <= rounds <= 3 * plain for rounds in others), (plain, others)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_linear_programme_as_its_lagrangian(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(4, 4, 9)) * 10 ** rng.uniform(-2, 2, 9)
+    data = {"rows": rows, "sides": rows @ rng.uniform(size=9), "prices": rng.uniform(size=(4, 9))}
+
+    def lagrangian(x, multipliers, own):
+        return own["prices"] @ x + multipliers @ (own["rows"] @ x - own["sides"])
+
+    game = dmd.Game(lagrangian, dmd.Orthant(9), dmd.Reals(4), data)
+    best = linprog(data["prices"].mean(0), A_eq=rows.mean(0), b_eq=data["sides"].mean(0))
+    assert dmd.solve(game, RING, tol=1e-8, steps=30_000).value == pytest.approx(best.fun, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_forbidden_move_costs_no_digits(seed):
+    payoffs = np.random.default_rng(seed).normal(size=(6, 5))
+    expected = by_hand.value_by_lp(payoffs[1:])
+    payoffs[0] = -1e9
+    result = dmd.solve(dmd.games.matrix(payoffs), RING, steps=5000)
+    assert result.value == pytest.approx(expected, abs=1e-9)
+
+
+def test_an_exponential_in_a_wide_box():
+    means = torch.tensor([[0.01, 3.0, 2e4]]).double() * torch.tensor([[0.5], [1], [1], [1.5]])
+    game = dmd.Game(
+        lambda x, y, mean: (x.exp() - mean * x).sum(),
+        dmd.Box([-100] * 3, 100),
+        dmd.Simplex(1),
+        means,
+    )
+    result = dmd.solve(game, RING, tol=1e-7, steps=3000)
+    assert_close(result.x, means.mean(0).log(), atol=1e-7, rtol=0)
+
+
+def test_a_long_path_needs_few_exchanges():
+    payoffs = np.random.default_rng(0).normal(size=(50, 6, 6))
+    result = dmd.solve(dmd.games.matrix(payoffs), dmd.Network.of(dmd.graphs.path, 50))
+    assert by_hand.matrix_gap(payoffs.mean(0), result.x, result.y) <= 1e-9
+    assert result.cost["exchanges"] < 500_000
+
+
+def test_a_directed_ring_whose_links_fail_half_the_time():
+    payoffs = np.random.default_rng(0).normal(size=(20, 4, 4))
+    network, drop = dmd.Network.ring(20, directed=True), dmd.faults.Drop(0.5, one_way=True)
+    result = dmd.solve(dmd.games.matrix(payoffs), network, faults=drop, steps=200_000)
+    assert by_hand.matrix_gap(payoffs.mean(0), result.x, result.y) <= 1e-9
