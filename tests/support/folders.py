@@ -41,7 +41,9 @@ def contents(folder):
 
 
 def _outcome(folder):
-    return {name: value for name, value in summary(folder).items() if name != "settings"}
+    # These describe the inputs, and the readings name files that may have been renamed.
+    inputs = ("settings", "readings")
+    return {name: value for name, value in summary(folder).items() if name not in inputs}
 
 
 def assert_identical(folder, unbroken):

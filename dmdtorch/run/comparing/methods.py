@@ -91,7 +91,7 @@ def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
         if key not in _KEYS:
             advice = _ADVICE.get(key, f"It takes {', '.join(_KEYS)}.")
             raise InputError(f"a comparison has no setting {key!r}. {advice}")
-    given = _DEFAULTS | dict(options)
+    given: dict[str, Any] = _DEFAULTS | dict(options)
     network, start, metrics, callback = (given.pop(key, None) for key in _KEYS[-4:])
     if not (network is None or callable(network) or isinstance(network, Network)):
         raise InputError(
@@ -120,7 +120,8 @@ def variants(methods: Methods | None, common: Mapping[str, Any]) -> list[Variant
             'methods must list algorithms, as in ["mirror_descent", "tracking"], or give each '
             f'method\'s settings, as in {{"slow": {{"lr": 0.1}}}}; not {methods!r}.'
         )
-    found, folders = [], {}
+    found: list[Variant] = []
+    folders: dict[str, str] = {}
     for name, own in methods.items():
         if not (isinstance(name, str) and name.strip()):
             raise InputError(f"a method's name must be text, not {name!r}.")

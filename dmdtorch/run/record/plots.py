@@ -51,9 +51,9 @@ def _label_ticks(axis: Axis) -> None:
         axis.set_major_formatter("{x:g}" if low > 1e-3 and high < 1e5 else powers)
 
 
-def _draw(axes: Axes, panel: Panel) -> None:
-    """The median over seeds as a line, and their whole range as a band."""
-    values = np.concatenate([[], *(curve.y.ravel() for curve in panel.curves.values())])
+def _draw(axes: Axes, panel: Panel, sharing: Sequence[Panel]) -> None:
+    """The median over seeds as a line, and their range as a band. `sharing` have this y axis."""
+    values = np.concatenate([[], *(c.y.ravel() for each in sharing for c in each.curves.values())])
     # Regret can be negative, which a log scale would hide.
     signed = (values < 0).any()
     for index, (label, curve) in enumerate(panel.curves.items()):
@@ -69,7 +69,7 @@ def _draw(axes: Axes, panel: Panel) -> None:
     for label, guide in panel.guides.items():
         axes.plot(guide.x[0], guide.y[0], "k:", linewidth=1, label=label)
     axes.set_xlabel(panel.x_label)
-    if not values.size:
+    if not any(curve.y.size for curve in panel.curves.values()):
         axes.text(0.5, 0.5, "nothing above 0", ha="center")
         return
     axes.set_xscale("log")
@@ -110,7 +110,7 @@ def draw(panels: Sequence[Panel]) -> Figure:
     figure = _Shown(size, layout="constrained")
     row = figure.subplots(1, len(panels), sharey=same_quantity, squeeze=False)[0]
     for index, (axes, panel) in enumerate(zip(row, panels, strict=True)):
-        _draw(axes, panel)
+        _draw(axes, panel, panels if same_quantity else [panel])
         letter = f"({string.ascii_lowercase[index % 26]}) " if len(panels) > 1 else ""
         axes.set_title(letter + panel.title, loc="left")
         if not (index and same_quantity):
@@ -123,8 +123,13 @@ def draw(panels: Sequence[Panel]) -> Figure:
             if axis.get_scale() != "linear":
                 _label_ticks(axis)
     if one_legend:
-        place = "outside lower center"
-        figure.legend(row[0].lines, labels[0], loc=place, ncols=_LEGEND_COLUMNS, handlelength=3)
+        figure.legend(
+            row[0].lines,
+            labels[0],
+            loc="outside lower center",
+            ncols=_LEGEND_COLUMNS,
+            handlelength=3,
+        )
     return figure
 
 

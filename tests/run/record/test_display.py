@@ -9,6 +9,7 @@ from PIL import Image, ImageColor
 import dmdtorch as dmd
 from dmdtorch.errors import InputError
 from dmdtorch.run.record.panels import COLOURS, Panel, Series
+from dmdtorch.run.record.plots import draw
 from dmdtorch.run.record.sketch import save
 
 NAMES = ["<script>alert(1)</script>", "$5 or $6\x1b[2J"]
@@ -34,6 +35,11 @@ def test_the_plot_draws_what_was_measured(result):
     assert own._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="did not measure 'loss'"):
         result.plot("loss")
+
+
+def test_a_shared_axis_shows_the_negative_values_of_any_panel():
+    panels = [Panel("", "", "regret", {"a": Series.of([1, 10], [1, end])}) for end in (-0.1, 0.1)]
+    assert all(axes.get_ylim()[0] <= -0.1 for axes in draw(panels).axes)
 
 
 def test_names_stay_text(result):
