@@ -102,7 +102,7 @@ def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
     steps = _step_sizes(given.pop("lr", None))
     given = {key: value for key, value in given.items() if value is not None}
     for lr in steps:
-        if Settings(**given, lr=lr).engine == "distributed":  # type: ignore[arg-type]
+        if Settings(**given, lr=lr).engine == "distributed":
             raise InputError("a comparison runs in one process, so not with engine=distributed.")
     steps = list({step_text(lr): lr for lr in steps}.values())
     return [
