@@ -41,6 +41,14 @@ def _private(seed: int, directed: bool = False) -> Problem:
     return dmd.games.matrix(payoffs), dmd.Network(graph), np.ptp(payoffs.mean(0))
 
 
+def _on(network: dmd.Network) -> Callable[[int], Problem]:
+    def build(seed: int) -> Problem:
+        payoffs = np.random.default_rng(seed).normal(size=(network.agents[0], 8, 8))
+        return dmd.games.matrix(payoffs), network, np.ptp(payoffs.mean(0))
+
+    return build
+
+
 def _rounds() -> Iterator[list[str]]:
     cases: list[tuple[str, Callable[[int], Problem], int, Any]] = [
         ("interdiction, graph pool", _interdiction, 10, ()),
@@ -48,13 +56,20 @@ def _rounds() -> Iterator[list[str]]:
         ("private 20×20, ring of 10", _private, 10, ()),
         ("… unbalanced digraph", lambda seed: _private(seed, directed=True), 10, ()),
         ("… ring, `drop=0.3`", _private, 10, faults.Drop(0.3)),
+        ("private 8×8, path of 50", _on(dmd.Network.of(dmd.graphs.path, 50)), 3, ()),
+        (
+            "… directed ring of 20, `drop=0.5` `one_way=true`",
+            _on(dmd.Network.ring(20, directed=True)),
+            3,
+            faults.Drop(0.5, one_way=True),
+        ),
     ]
     for name, build, seeds, fault in cases:
         results = []
         for seed in range(seeds):
             game, network, span = build(seed)
             results.append(
-                dmd.solve(game, network, tol=1e-9 * span, steps=150_000, seed=seed, faults=fault)
+                dmd.solve(game, network, tol=1e-9 * span, seed=seed, faults=fault)
             )
         steps = [result.steps for result in results]
         exchanges = statistics.median(r.cost["exchanges"] for r in results)
