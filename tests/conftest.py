@@ -1,10 +1,13 @@
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
+
+from dmdtorch.engines.native import toolchain
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,6 +20,10 @@ def _own_compile_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DMDTORCH_CACHE", os.environ.get("DMDTORCH_CACHE", str(shared / "compiled")))
         patch.setenv("OMP_WAIT_POLICY", "passive")
+        # Two workers, and the processes that they start, already fill the cores.
+        patch.setenv("OMP_NUM_THREADS", "1")
+        # Most runs here are too short to repay optimising. The engines' own tests undo this.
+        patch.setenv("CXX", f"{shlex.join(toolchain.compiler())} -Og")
         yield
 
 

@@ -7,7 +7,7 @@ part and the rival's, in the metric of the steps. Optimistic steps are stable fo
 
 On a kink or under noise Δg does not shrink with Δx, and the plain rule would drive η to 0. The
 allowance, a small share of the squared distance travelled in the epoch, prevents that. On a smooth
-cost it lets the estimate tremble by as much, which averaging removes.
+cost it lets the estimate tremble by as much, until η has been cut.
 
 A slow graph or late news can make a smaller θ unstable too. Exact optimistic steps keep the sum of
 ‖Δx‖²/4 − η²‖Δg‖² below the squared distance travelled, so an agent halves θ when it does not.
@@ -22,7 +22,9 @@ from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.teams import Teams
 from dmdtorch.graphs.communication import State
 
-GROWTH = 1.02
+_GROWTH = 1.02
+_FIRST_GAIN, _SMALL_GAIN = 1e-5, 0.3
+_MARGIN = 0.9
 _THETA = 0.4
 # θ ≤ _NETWORK·(1 − λ), where a round's gossip shrinks disagreement by the factor λ.
 _NETWORK = 1.0
@@ -41,7 +43,8 @@ def start(estimate: Tensor) -> State:
     """
     zeros = estimate.new_zeros(len(estimate), 1)
     lengths = {
-        name: zeros.clone() for name in ("move", "stride", "reach", "slack", "allowance", "missed")
+        name: zeros.clone()
+        for name in ("move", "stride", "reach", "slack", "allowance", "missed", "goal")
     }
     return lengths | {"gain": zeros + 1, "caution": zeros + 1, "rival": zeros.repeat(1, 3)}
 
@@ -51,7 +54,7 @@ def _theta(agreement: Agreement, caution: Pair) -> Pair:
 
 
 def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
-    """The state with this round's "limit" on η, for which the teams trade six numbers."""
+    """The state with this round's "limit" and "growth" of η, for which the teams trade six numbers."""
     agreement, free = teams.setups.first.agreement, state["free"]
     weights = free * state["steps"]
     change = each(along_face, teams.sets, gradients - state["gradient"], weights)
@@ -72,14 +75,25 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
     # Each cut takes more evidence than the last, so that nothing can drive θ to 0.
     shaky = slack * state["caution"] > _SHAKY * allowance / _ALLOWANCE
     caution = torch.where(shaky, state["caution"] / 2, state["caution"]).minimum(caution)
-    limit = _theta(agreement, caution) * ((move + allowance) / bend.clamp_min(tiny)).sqrt()
-    most = torch.ones_like(limit) * _MOST_GAIN
+    # The smaller η has become, the more surely it is noise that holds it down.
+    relief = (_SMALL_GAIN / (state["epoch"].sqrt() * state["gain"] + tiny)).clamp(1, 1 / _ALLOWANCE)
+    limit = _theta(agreement, caution) * ((move + relief * allowance) / bend.clamp_min(tiny)).sqrt()
+    limit = torch.where(bend > 0, limit, _MOST_GAIN)
+    # A large η that only the allowance permits is at the edge of stability, and is not raised.
+    edge = (state["gain"] > _SMALL_GAIN) & (state["gain"].square() * bend > _THETA**2 * move)
+    growth = torch.where(edge, 1, _GROWTH * torch.ones_like(gain))
+    growth = torch.where(state["gain"] < state["goal"], 2, growth)
+    binds = limit < growth * state["gain"]
+    # A cut goes a little further than it must, so that a tremble dies out.
+    limit = torch.where(binds, _MARGIN * limit, limit)
     if agreement.lr_given:  # The user's step is not raised before there is evidence for it.
-        most = torch.where(state["epochs"] > 0, most, 1)
+        limit = torch.where(state["epochs"] > 0, limit, limit.clamp_max(1))
     if (unheard := teams.missed()) is not None:
         state = state | {"missed": state["missed"] + (unheard - state["missed"]) / _MEMORY}
     return state | {
-        "limit": limit.minimum(GROWTH * gain).minimum(most),
+        "limit": limit.minimum(growth * gain).clamp_max(_MOST_GAIN),
+        "goal": torch.where(binds, 0, state["goal"]),
+        "growth": growth,
         "caution": caution,
         "slack": torch.where(shaky, 0, slack),
         "rival": heard[:, -3:],
@@ -91,15 +105,20 @@ def optimism(state: State) -> Tensor:
     return 1 / (1 - state["missed"]).clamp_min(1 / _MEMORY)
 
 
-def renewed(state: Pairs, floor: Pair) -> Pairs:
-    """These entries for a new epoch; `floor` is the squared length that rounding could produce."""
-    zeros, gain = torch.zeros_like(floor), state["gain"]
-    reach = state["reach"] + state["rival"][:, -1:]
+def renewed(state: Pairs, steps: Pair, travel: Pair, calibrating: Pair) -> Pairs:
+    """These entries for a new epoch with new `steps`, after a net squared `travel` in the last.
+
+    Probes see only the curvature nearby, and a longer step could land where an exponential
+    overflows. So η starts where no step is much longer, and doubles towards its goal until the rule binds.
+    """
+    zeros = torch.zeros_like(travel)
+    longer = (state["free"] * steps / state["steps"]).flatten(1).amax(1, keepdim=True)
+    gain = state["gain"] / (longer / 2).clamp_min(1)
     return {
-        # A spike in the gradient can cut η by more than 1.02 a round would soon make up.
-        "gain": gain.maximum(gain.sqrt()),
+        "gain": torch.where(calibrating, _FIRST_GAIN, gain),
+        "goal": (state["gain"] * ~calibrating / 2).clamp_min(0.5),
         "caution": (_RECOVERY * state["caution"]).clamp_max(1),
-        "allowance": _ALLOWANCE * (reach / 4 + floor),
+        "allowance": _ALLOWANCE * travel / 32,
         "rival": torch.zeros_like(state["rival"]),
         **dict.fromkeys(("reach", "slack"), zeros),
     }

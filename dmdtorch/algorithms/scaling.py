@@ -30,6 +30,7 @@ _ROW_LENGTH = 0.3
 _REACH = 0.3
 _MOST_CHANGE, _MOST_GROWTH, _MOST_HELD_GROWTH = 1e6, 30.0, 4.0
 _BALANCE = 0.4
+_GRID = 16
 # After a proposal's steps come the negated travel, own curvature and number of free coordinates.
 _NOTES = 3
 
@@ -40,14 +41,18 @@ def start(estimate: Tensor) -> State:
     return {"steps": ones, "free": ones.clone(), "proposal": proposal}
 
 
-def size(state: Pairs, teams: Teams) -> Pair:
+def size(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
     """The squared length of the agent's point and gradient, to which rounding is proportional."""
     steps, free = state["steps"], state["free"]
     point, gradient = (
         state["estimate"],
         each(along_face, teams.sets, state["gradient"], free * steps),
     )
-    return total(free * (point * (point / steps) + gradient * (gradient * steps)))
+    # A start at 0 says nothing of the scale, and is where a norm has its kink: probe widely.
+    point = torch.where(calibrating & (point == 0), 300 * teams.setups.extent.clamp_max(1), point)
+    place = total(free * point * (point / steps))
+    # However large the gradient, a probe must stay near the point.
+    return place + total(free * gradient * (gradient * steps)).minimum(1e6 * place)
 
 
 def _bounded(steps: Pair) -> Pair:
@@ -79,6 +84,7 @@ def _responses(
     steps, free, mixed = state["steps"], state["free"], inboxes.mixed
     length = each(column, length, steps)
     pull = torch.where(calibrating, 0, state["tracker"])
+    gain = each(column, torch.where(calibrating, 1, state["gain"].clamp(1e-15, 1)), steps)
     # Small steps count for less in the normal part, as in the projection. Large ones do not count
     # for more, or one coordinate would come to set the normal alone and see no response.
     typical = (total(steps.log() * free) / total(free).clamp_min(1)).exp()
@@ -89,7 +95,7 @@ def _responses(
         """Odd turns move the agent's own point, and even ones the rival that it hears."""
         point, heard, before, own, cross, went = carried
         push = each(_signs, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
-        pushed = each(_pushed, teams.sets, mixed, pull + push, steps, calibrating)
+        pushed = each(_pushed, teams.sets, mixed, pull + push / gain, gain * steps, calibrating)
         # The displacement is sent, not the point, so that a rounded message keeps its digits.
         news = inboxes.heard + teams.tell(pushed - mixed, torch.zeros_like(heard))
         odd, first = (turn & 1) == 1, turn == 0
@@ -125,7 +131,7 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pa
     """Each agent's own proposal. It is huge for a coordinate that its cost says nothing about."""
     steps, free = state["steps"], state["free"]
     limits = torch.finfo(steps.first.dtype)
-    magnitude = size(state, teams)
+    magnitude = size(state, teams, calibrating)
     own = torch.cat([_REACH**2 * state["reach"] + limits.eps**0.75 * magnitude, total(free)], 1)
     both = own + teams.tell(own, torch.zeros_like(own), exact=True)
     squared, moving = columns(both, 2)
@@ -168,10 +174,14 @@ def renewed(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
     travel, bend, moving = columns(notes, _NOTES)
     heard = teams.tell(notes, torch.zeros_like(notes), exact=True)
     rival_travel, rival_bend, rival_moving = columns(heard, _NOTES)
+    # A small η means noise or a kink. Travel then follows the steps, and would only feed on itself.
+    trust = state["gain"].clamp_max(0.5)
     ratio = (travel + limits.tiny) / (rival_travel + limits.tiny)
-    factor = ratio.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** (_BALANCE / 2)
+    factor = ratio.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** (_BALANCE * trust)
     # Neither team's steps shrink by more than the other's can grow.
     factor = factor.minimum((_ROW_LENGTH / bend.sqrt()).clamp_min(1))
     factor = factor.maximum((rival_bend.sqrt() / _ROW_LENGTH).clamp_max(1))
     factor = torch.where((moving > 0) & (rival_moving > 0), factor, 1)
-    return teams.sets.fit_steps(_bounded(steps * each(column, factor, steps)))
+    # A probe magnifies rounding. On a coarse grid, every engine still arrives at the same steps.
+    logarithms = _bounded(steps * each(column, factor, steps)).log()
+    return teams.sets.fit_steps(((logarithms * _GRID).round() / _GRID).exp())

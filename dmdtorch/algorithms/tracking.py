@@ -27,6 +27,8 @@ _ALONE, _TOGETHER = 0.4, 1.5
 _LEAST_MASS = 0.3
 # A trail is straight if the squared distance between its ends is this share of the way round.
 _STRAIGHT = 0.87
+# A coordinate that moves by no more than this many roundings counts as held.
+_STILL = 8
 # The tracker starts afresh after these first epochs, whose huge gradients would cost it digits.
 _FORGOTTEN_EPOCHS = 3
 _FORMAT_1_ONLY = ("age", "epoch", "started", "correction", "gain", "anchor", "path", "reach")
@@ -149,7 +151,7 @@ class Tracking(Algorithm):
                 direction, least = inbox.gossip.mix_and_min(direction, least)
             else:
                 least = inbox.gossip.least(least)
-            new["gain"] = state["limit"].minimum(gain.GROWTH * least[:, :1])
+            new["gain"] = state["limit"].minimum(state["growth"] * least[:, :1])
             new["caution"] = least[:, 1:]
             steps = column(new["gain"] * (lr / state["peak_lr"]), old) * state["steps"]
         else:
@@ -163,7 +165,8 @@ class Tracking(Algorithm):
         if self.adapt:
             calibrating = state["epochs"] < _calibrations(setup.agreement)
             moved = torch.where(calibrating, inbox.mixed, moved)
-            free = ((moved != old) | calibrating).to(old.dtype)
+            still = (moved - old).abs() <= _STILL * torch.finfo(old.dtype).eps * old.abs()
+            free = (calibrating | ~still).to(old.dtype)
             new["free"] = inbox.if_awake(free, state["free"])
             new["move"] = _squared(moved - old, state)
             new["stride"] = new["move"].minimum(_squared(moved - inbox.mixed, state))
@@ -187,19 +190,24 @@ class Tracking(Algorithm):
         agreement, last = teams.setups.first.agreement, state["estimate"]
         average, anchor = state["average"].to(last), state["anchor"]
         legs = [_squared(leg, state) for leg in (last - anchor, last - average, average - anchor)]
-        own = torch.cat([*legs, state["move"], scaling.size(state, teams)], 1)
+        own = torch.cat([*legs, state["move"], scaling.size(state, teams, calibrating)], 1)
         both = own + teams.tell(own, torch.zeros_like(own), exact=True)
         chord, ahead, behind, move, size = columns(both, 5)
         # The mean move is the residual at the average, as the last move is at the last point.
         better = chord < move * state["age"].square()
         circling = chord < _STRAIGHT * (ahead.sqrt() + behind.sqrt()).square()
-        new = self._restarted(state, inboxes, ~calibrating, each(column, better & circling, last))
-        new |= gain.renewed(state, size * (100 * torch.finfo(last.first.dtype).eps) ** 2)
+        trembling = ahead < move
+        jumps = better & (circling | trembling)
+        new = self._restarted(state, inboxes, ~calibrating, each(column, jumps, last))
+        travel = torch.where(jumps, behind, chord) if self.restarts else chord
+        rounding = size * (100 * torch.finfo(last.first.dtype).eps) ** 2
+        steps = scaling.renewed(state, teams, calibrating)
+        new |= gain.renewed(state, steps, travel + rounding, calibrating)
         # Agents with one cost have nothing to track, so starting afresh loses them nothing.
         early = state["epochs"] < _calibrations(agreement) + _FORGOTTEN_EPOCHS
         tracker = torch.where(early | agreement.alike, state["gradient"], state["tracker"])
         return new | {
-            "steps": scaling.renewed(state, teams, calibrating),
+            "steps": steps,
             "tracker": each(along_face, teams.sets, tracker, state["free"]),
             "anchor": new["estimate"],
             "epochs": state["epochs"] + 1,

@@ -115,7 +115,9 @@ class Mixture:
         scaled = self.slopes * roots
         count, size = scaled.shape
         basis = torch.eye(size).to(roots) if size <= count else torch.linalg.qr(scaled.T).Q.T
-        nudge = (1e-7 * (blend * roots).abs() + 1e-9 * (self.centre / roots).abs()).max() + 1e-150
+        # Each direction's nudge goes with its own coordinates, whose sizes may be far apart.
+        sizes = 1e-7 * (blend * roots).abs() + 1e-9 * (self.centre / roots).abs()
+        nudge = (sizes * (basis != 0)).amax(1, keepdim=True).clamp_min(1e-9 * sizes.max()) + 1e-150
         nudged = self.step(self.centre, blend + nudge * basis / roots, self.steps)
         response = (((point - nudged) / (nudge * roots)) @ basis.T).nan_to_num(0, 0, 0)
         gains, axes = (
@@ -134,7 +136,8 @@ class Mixture:
             if not heights.max() - weights @ heights > 0.02 * (level - value):
                 break
             factor = self._factor(weights, point)
-            goal = _quadratic_program(factor, -heights - factor @ (weights @ factor), weights)
+            # Centred, the program stays small where a penalty's slope cancels the blend's.
+            goal = _quadratic_program(factor - weights @ factor, -heights, weights)
             trials = weights.lerp(goal, shares)
             values, points = self._inner(trials)
             best = int(values.nan_to_num(-torch.inf).argmax())

@@ -44,7 +44,11 @@ def _slack(cost: TeamCost, ends: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor
     single = (
         _SINGLE * math.sqrt(cost.size) * bends[:, 0].abs().mean(0).amin(0) / (_ALONG * 0.75) ** 2
     )
-    return _MARGIN * rough_slopes.amax((0, 1)) + single, _MARGIN * rough_values + single
+    # A term that is linear here can cancel within the rival's part, which no jitter here disturbs.
+    nudged = rivals * (1 + 4 * torch.finfo(ends.dtype).eps * torch.sin(1e3 * rivals).sign())
+    shifts = (cost(ends, nudged)[1] - cost(ends, rivals)[1]).abs().amin(0)
+    floor = single + _MARGIN * dot(shifts, chords.abs()).nan_to_num(0, 0)
+    return _MARGIN * rough_slopes.amax((0, 1)) + floor, _MARGIN * rough_values + floor
 
 
 def _sentence(cost: TeamCost, ends: Tensor, rival: Tensor, by: float) -> str:

@@ -161,7 +161,7 @@ def test_costs_are_counted():
     game, network = dmd.games.matrix(PRIVATE[:, :3, :5]), dmd.Network.ring(10)
     descent = dmd.train(game, network, steps=7).cost
     assert descent == {"gradient_calls": 7, "exchanges": 7, "numbers_sent": 7 * (20 + 10) * (3 + 5)}
-    history = dmd.train(game, network, steps=7, algorithm=Tracking(exchanges=3)).history
+    history = dmd.train(game, network, steps=7, lr=0.1, algorithm=Tracking(exchanges=3)).history
     spent = {name: history[-1][f"cost/{name}"] - history[0][f"cost/{name}"] for name in descent}
-    numbers = 7 * (20 * (2 * 3 * (3 + 5) + 2) + 10 * (3 + 5))
+    numbers = 7 * (20 * (2 * 3 * (3 + 5) + 2 * 2) + 10 * (3 + 5 + 2 * 6))
     assert spent == {"gradient_calls": 7, "exchanges": 7 * 6, "numbers_sent": numbers}

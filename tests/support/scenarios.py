@@ -1,7 +1,5 @@
 """Runs that must come out the same however their agents are split. Each gives `train`'s inputs."""
 
-import math
-
 import numpy as np
 import torch
 from torch import nn
@@ -142,20 +140,21 @@ ALL = [
     *(one_agent_with_every_fault, dropped_links, every_fault, data_per_rank, nonlinear),
     *(minibatches, module_for_each_agent, large_team, growing_paths, stops_at_tol),
 ]
+CALIBRATED = (nonlinear, directed, one_agent_with_every_fault)
 
 
 def play(scenario, algorithm, engine, **more):
     game, network, settings = scenario()
-    settings = {"steps": 35, "reference": False} | settings | more
+    # Without a first step, tracking starts with six rounds of probes, which are slow over ranks.
+    first = {"lr": 0.1} if algorithm != "mirror_descent" and scenario not in CALIBRATED else {}
+    settings = {"steps": 35, "reference": False} | first | settings | more
     return dmd.train(game, network, algorithm=algorithm, engine=engine, **settings)
 
 
 def figures(result):
     """A result's numbers, as nested dicts and lists."""
     names = ("x", "y", "value", "gap", "steps", "estimates", "average_regret", "cost")
-    # Tracking's steps have no bound, so one above 1 is compared in proportion to its size.
-    history = [row | {"step_size": math.log1p(row.get("step_size", 0))} for row in result.history]
-    return {name: getattr(result, name) for name in names} | {"history": history}
+    return {name: getattr(result, name) for name in (*names, "history")}
 
 
 def assert_agree(found, expected):

@@ -146,8 +146,11 @@ def _compiled(command: list[str], source: str, folder: Path) -> tuple[Path, ctyp
 
 
 def build(source: str, level: int = 3) -> ctypes.CDLL:
-    """The loaded library for `source`, optimised at this level."""
-    command, source = [*compiler(), f"-O{level}"], _headers("one_round" in source) + source
+    """The loaded library for `source`, optimised at this level unless $CXX names one."""
+    command = compiler()
+    if not (level and any(word.startswith("-O") for word in command)):
+        command = [*command, f"-O{level}"]
+    source = _headers("one_round" in source) + source
     identity = repr((source, command, _COMMON, _CHOICES, platform.machine(), _processor()))
     name = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
     with contextlib.suppress(OSError, RuntimeError):
