@@ -54,7 +54,7 @@ def _theta(agreement: Agreement, caution: Pair) -> Pair:
 
 
 def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
-    """The state with this round's "limit" and "growth" of η, for which the teams trade six numbers."""
+    """The state with this round's "limit" and "growth" of η. The teams trade six numbers."""
     agreement, free = teams.setups.first.agreement, state["free"]
     weights = free * state["steps"]
     change = each(along_face, teams.sets, gradients - state["gradient"], weights)
@@ -109,7 +109,8 @@ def renewed(state: Pairs, steps: Pair, travel: Pair, calibrating: Pair) -> Pairs
     """These entries for a new epoch with new `steps`, after a net squared `travel` in the last.
 
     Probes see only the curvature nearby, and a longer step could land where an exponential
-    overflows. So η starts where no step is much longer, and doubles towards its goal until the rule binds.
+    overflows. So η starts where no step is much longer, and doubles towards its goal until the
+    rule binds.
     """
     zeros = torch.zeros_like(travel)
     longer = (state["free"] * steps / state["steps"]).flatten(1).amax(1, keepdim=True)

@@ -69,12 +69,15 @@ def _pushed(geometry: Geometry, point: Tensor, push: Tensor, steps: Tensor, bare
     return moved
 
 
-def _signs(team: int, like: Tensor, epoch: Tensor, turn: Tensor) -> Tensor:
-    """±1, the same for all agents. Every other draw of a team is the last one negated."""
+def _push(team: int, like: Tensor, epoch: Tensor, turn: Tensor) -> Tensor:
+    """About ±1, the same for all agents. Every other draw of a team is the last one negated.
+
+    Entries of exactly one size would cancel, or put a rounded message on a tie.
+    """
     entries = torch.arange(like.shape[1:].numel(), device=like.device)
-    bits = Draws.seeded(team).fold("probe", epoch, (turn + 1) >> 2, entries).below(2)
-    flipped = bits + ((turn + 1) >> 1)
-    return (1 - 2 * (flipped & 1)).to(like.dtype).view(like.shape[1:])
+    key = Draws.seeded(team).fold("probe", epoch, (turn + 1) >> 2, entries).key
+    sign = 1 - 2 * ((key + ((turn + 1) >> 1)) & 1)
+    return (sign * (0.8 + 0.4 / 2**32 * key.to(like.dtype))).view(like.shape[1:])
 
 
 def _responses(
@@ -94,7 +97,7 @@ def _responses(
     def probe(turn: Tensor, carried: list[Pair]) -> list[Pair]:
         """Odd turns move the agent's own point, and even ones the rival that it hears."""
         point, heard, before, own, cross, went = carried
-        push = each(_signs, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
+        push = each(_push, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
         pushed = each(_pushed, teams.sets, mixed, pull + push / gain, gain * steps, calibrating)
         # The displacement is sent, not the point, so that a rounded message keeps its digits.
         news = inboxes.heard + teams.tell(pushed - mixed, torch.zeros_like(heard))

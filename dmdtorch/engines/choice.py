@@ -22,6 +22,8 @@ ENGINES = ("auto", "eager", "compiled", "distributed")
 # An eager round costs about a fixed time plus a time for each number that it touches.
 _ROUND_SECONDS, _NUMBER_SECONDS = 2.5e-4, 5e-9
 _COMPILE_SECONDS = 0.6
+# An exact method's round has a tracker and step rules. They slow it more than they slow its build.
+_EXACT_COST = 2
 
 
 def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: bool) -> float:
@@ -37,6 +39,8 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
         return math.inf
     # Ranks wait for their messages whether or not they compile, so a small round gains little.
     fixed = _ROUND_SECONDS if placed.ranks.size == 1 else _ROUND_SECONDS / 10
+    if play.algorithm.exact and placed.ranks.size == 1:
+        fixed *= _EXACT_COST
     # Tracing and checking the trace each take an eager round too.
     break_even = 4 + math.ceil(_COMPILE_SECONDS / (fixed + _NUMBER_SECONDS * play.size))
     if steps <= break_even:

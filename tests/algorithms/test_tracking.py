@@ -130,7 +130,12 @@ def test_each_part_speeds_it_up(part, agents):
     game, network = dmd.games.matrix(PRIVATE[:agents]), dmd.Network.ring(agents)
     whole = dmd.solve(game, network)
     without = dmd.train(
-        game, network, algorithm=Tracking(**{part: False}), steps=whole.steps, track=0
+        game,
+        network,
+        algorithm=Tracking(**{part: False}),
+        steps=whole.steps,
+        track=0,
+        engine="compiled",
     )
     assert without.gap > 100 * whole.gap
 

@@ -22,13 +22,9 @@ def play_all(engine, cases):
     return {case: scenarios.figures(scenarios.play(*case, engine)) for case in cases}
 
 
-@pytest.fixture(scope="module")
-def alone():
-    return play_all("eager", CASES)
-
-
 @pytest.mark.parametrize("size", [2, 3])
-def test_ranks_match_one_process(size, alone, launcher):
+def test_ranks_match_one_process(size, launcher):
+    alone = play_all("eager", cases_on(size))
     ranks = launcher.values(size, play_all, "distributed", cases_on(size))
     failures = []
     for scenario, algorithm in cases_on(size):
@@ -47,7 +43,14 @@ def test_ranks_match_one_process(size, alone, launcher):
     assert not failures, "\n".join(failures)
 
 
-def test_the_scenarios_do_what_their_names_say(alone):
+def test_the_scenarios_do_what_their_names_say():
+    named = (
+        scenarios.growing_paths,
+        scenarios.stops_at_tol,
+        scenarios.nonlinear,
+        scenarios.directed,
+    )
+    alone = play_all("eager", itertools.product(named, ALGORITHMS))
     for algorithm in ALGORITHMS:
         assert len(alone[scenarios.growing_paths, algorithm]["x"]) > 2
         assert alone[scenarios.stops_at_tol, algorithm]["steps"] < 1000
