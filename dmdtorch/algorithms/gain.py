@@ -13,11 +13,13 @@ A slow graph or late news can make a smaller θ unstable too. Exact optimistic s
 ‖Δx‖²/4 − η²‖Δg‖² below the squared distance travelled, so an agent halves θ when it does not.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from dmdtorch.algorithms.agreement import Agreement
-from dmdtorch.algorithms.norms import along_face, columns, total
+from dmdtorch.algorithms.norms import along_face, columns, on_grid, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.teams import Teams
 from dmdtorch.graphs.communication import State
@@ -25,6 +27,7 @@ from dmdtorch.graphs.communication import State
 _GROWTH = 1.02
 _FIRST_GAIN, _SMALL_GAIN = 1e-5, 0.3
 _MARGIN = 0.9
+_GRID = 32
 _THETA = 0.4
 # θ ≤ _NETWORK·(1 − λ), where a round's gossip shrinks disagreement by the factor λ.
 _NETWORK = 1.0
@@ -49,7 +52,7 @@ def start(estimate: Tensor) -> State:
     return lengths | {"gain": zeros + 1, "caution": zeros + 1, "rival": zeros.repeat(1, 3)}
 
 
-def _theta(agreement: Agreement, caution: Pair) -> Pair:
+def _theta(agreement: Agreement, caution: Any) -> Any:
     return (caution * _NETWORK * agreement.mixing_gap).minimum(caution * _THETA)
 
 
@@ -78,7 +81,7 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
     # The smaller η has become, the more surely it is noise that holds it down.
     relief = (_SMALL_GAIN / (state["epoch"].sqrt() * state["gain"] + tiny)).clamp(1, 1 / _ALLOWANCE)
     limit = _theta(agreement, caution) * ((move + relief * allowance) / bend.clamp_min(tiny)).sqrt()
-    limit = torch.where(bend > 0, limit, _MOST_GAIN)
+    limit = torch.where(bend > 0, on_grid(limit, _GRID), _MOST_GAIN)
     # A large η that only the allowance permits is at the edge of stability, and is not raised.
     edge = (state["gain"] > _SMALL_GAIN) & (state["gain"].square() * bend > _THETA**2 * move)
     growth = torch.where(edge, 1, _GROWTH * torch.ones_like(gain))

@@ -38,3 +38,12 @@ def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
     weighted = normal * weights
     share = total(weighted * gradient) / total(weighted * normal).clamp_min(tiny)
     return gradient - column(share, gradient) * normal
+
+
+def on_grid(values: Any, points: int) -> Any:
+    """The nearest of `points` values to each factor of e.
+
+    The step rules feed on their own results, and would magnify rounding. On a grid, every engine
+    and every number of ranks still arrives at the same steps.
+    """
+    return ((values.log() * points).round() / points).exp()

@@ -41,7 +41,11 @@ def _reflected(operation: Callable[[Any, Any], Any]) -> Callable[["Pair", Any], 
     return _binary(lambda right, left: operation(left, right))
 
 
-class Pair:
+# A pair stands in wherever a tensor does, which a type checker can only take on trust.
+_Anything: Any = object
+
+
+class Pair(_Anything):
     """Team 1's part and team 2's. Operators, methods and torch's functions act on each part.
 
     >>> import torch
@@ -92,13 +96,13 @@ class Pair:
     __and__, __or__ = _binary(operator.and_), _binary(operator.or_)
     __lt__, __le__ = _binary(operator.lt), _binary(operator.le)
     __gt__, __ge__ = _binary(operator.gt), _binary(operator.ge)
-    __eq__, __ne__ = _binary(operator.eq), _binary(operator.ne)  # type: ignore[assignment]
+    __eq__, __ne__ = _binary(operator.eq), _binary(operator.ne)
 
 
 register_pytree_node(Pair, lambda pair: (list(pair), None), lambda parts, _: Pair(*parts))
 
-Pairs = dict[str, Pair]
-"""Both teams' states by name."""
+Pairs = dict[str, Any]
+"""Both teams' states: a `Pair` for each name."""
 
 
 def paired(first: dict[str, Any], second: dict[str, Any]) -> Pairs:

@@ -9,10 +9,12 @@ and so drop out of the other rows. Last, the team that travelled further gets th
 with PDLP's primal weight, unless its own curvature forbids them.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms.norms import along_face, columns, total
+from dmdtorch.algorithms.norms import along_face, columns, on_grid, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.survey import HOPS
 from dmdtorch.algorithms.teams import Teams
@@ -55,7 +57,7 @@ def size(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
     return place + total(free * gradient * (gradient * steps)).minimum(1e6 * place)
 
 
-def _bounded(steps: Pair) -> Pair:
+def _bounded(steps: Any) -> Any:
     """Steps whose squares are still numbers."""
     least = torch.finfo(steps.first.dtype).tiny ** 0.45
     return steps.clamp(least, 1 / least)
@@ -82,7 +84,7 @@ def _push(team: int, like: Tensor, epoch: Tensor, turn: Tensor) -> Tensor:
 
 def _responses(
     state: Pairs, teams: Teams, inboxes: Pair, length: Pair, calibrating: Pair
-) -> tuple[Pair, Pair]:
+) -> tuple[Any, Any]:
     """Each row's squared length within the team's own columns, and within the rival's."""
     steps, free, mixed = state["steps"], state["free"], inboxes.mixed
     length = each(column, length, steps)
@@ -94,7 +96,7 @@ def _responses(
     weights = free * (steps / each(column, typical, steps)).clamp_max(1)
     rival_sets = Pair(teams.sets.second, teams.sets.first)
 
-    def probe(turn: Tensor, carried: list[Pair]) -> list[Pair]:
+    def probe(turn: Tensor, carried: list[Any]) -> list[Any]:
         """Odd turns move the agent's own point, and even ones the rival that it hears."""
         point, heard, before, own, cross, went = carried
         push = each(_push, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
@@ -120,7 +122,8 @@ def _responses(
         return [point, heard, *finite, went]
 
     zeros = torch.zeros_like(steps)
-    found = teams.repeat(2 * _PROBES + 1, probe, [mixed, inboxes.heard, *[zeros] * 4])
+    blank: list[Any] = [mixed, inboxes.heard, *[zeros] * 4]
+    found = teams.repeat(2 * _PROBES + 1, probe, blank)
     # Two pushes differ by 2 if they are opposite and by √2 if not.
     own, cross, went = (rows / (3 * _PROBES) for rows in found[-3:])
     # A narrow set cuts a push short, and the response with it. That must not pass for a flat cost.
@@ -130,7 +133,7 @@ def _responses(
     return own * cut, cross
 
 
-def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pair:
+def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Any:
     """Each agent's own proposal. It is huge for a coordinate that its cost says nothing about."""
     steps, free = state["steps"], state["free"]
     limits = torch.finfo(steps.first.dtype)
@@ -142,7 +145,7 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pa
     curvature, coupling = _responses(state, teams, inboxes, length, calibrating)
 
     rows = (curvature + coupling).sqrt() / _ROW_LENGTH
-    change = 1 / rows.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
+    change = rows.clamp(1 / _MOST_CHANGE, _MOST_CHANGE).reciprocal()
     most = _MOST_HELD_GROWTH + free * (_MOST_GROWTH - _MOST_HELD_GROWTH)
     # A held coordinate is in no other row, so it takes the whole cut, before it is let go.
     damped = change.sqrt().minimum(torch.where(free > 0, most, (2 * change).square().minimum(most)))
@@ -185,6 +188,4 @@ def renewed(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
     factor = factor.minimum((_ROW_LENGTH / bend.sqrt()).clamp_min(1))
     factor = factor.maximum((rival_bend.sqrt() / _ROW_LENGTH).clamp_max(1))
     factor = torch.where((moving > 0) & (rival_moving > 0), factor, 1)
-    # A probe magnifies rounding. On a coarse grid, every engine still arrives at the same steps.
-    logarithms = _bounded(steps * each(column, factor, steps)).log()
-    return teams.sets.fit_steps(((logarithms * _GRID).round() / _GRID).exp())
+    return teams.sets.fit_steps(on_grid(_bounded(steps * each(column, factor, steps)), _GRID))

@@ -57,7 +57,9 @@ class Teams:
         self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
         self._rounds_messages = communication.faults.uses("message")
         # What a branch may change besides its results: push-sum's mass, the last news, the cost.
-        self._memory = [{n: s[n] for n in ("mass", "heard", "unsent") if n in s} for s in states]
+        self._memory: list[State] = [
+            {n: s[n] for n in ("mass", "heard", "unsent") if n in s} for s in states
+        ]
         self._spent: Tensor | None = None
         self._uncounted_gradients = self._depth = 0
         self.first_heard: list[Tensor] | None = None
@@ -130,11 +132,11 @@ class Teams:
         masses = Pair(*(memory.get("mass") for memory in self._memory))
         return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
 
-    def probe(self, points: Pair, heard: Pair) -> Pair:
+    def probe(self, points: Any, heard: Any) -> Pair:
         """`gradient` on the round's first sample of noise, so that differences show the cost."""
         return self._gradient(points, heard, 0)
 
-    def tell(self, rows: Pair, missed: Pair, *, exact: bool = False) -> Pair:
+    def tell(self, rows: Any, missed: Any, *, exact: bool = False) -> Pair:
         """Hear any quantity from the rivals. An agent that gets no news has `missed`."""
         communication = self._communication
         told = list(rows) if exact else [communication.faults.message(part) for part in rows]
@@ -200,9 +202,10 @@ class Teams:
                     f"state['estimate'], not a {type(given).__name__}."
                 )
         # Teammates get the same corrected message as rivals, and the correction is then taken back.
-        owed = [memory.get("unsent") for memory in self._memory]
+        # Under push-sum they get another, weighted by the mass.
+        owed: list[Any] = [None if "mass" in own else own.get("unsent") for own in self._memory]
         if mixing is not None:
-            mixing = mixing if owed[0] is None else mixing + Pair(*owed)
+            mixing = each(lambda x, more: x if more is None else x + more, mixing, Pair(*owed))
             # Every mix starts from the round's first mass, so several quantities can be mixed.
             states = [old | {"estimate": x} for old, x in zip(self._states, mixing, strict=True)]
         if telling is not None:
@@ -227,7 +230,7 @@ class Teams:
                 heard[team] = memory["heard"] = news
         if heard and self.first_heard is None and not self._depth:
             self.first_heard = heard
-        return Pair(*mixed), Pair(*(heard or [None, None]))
+        return Pair(*mixed), Pair(*heard) if heard else Pair(None, None)
 
     def _count(self, *, merged: bool = False) -> Tensor:
         """Move the tallies into one tensor, which unlike them can pass through a branch."""

@@ -79,8 +79,9 @@ class Tracking(Algorithm):
 
     def agree(self, placed: PlacedGame, communication: Communication) -> Agreement:
         if not self.adapt:
-            options = {"exchanges": self.exchanges, "by_extent": True}
-            return fixed_step.agree(placed, communication, _ALONE, _TOGETHER, **options)
+            return fixed_step.agree(
+                placed, communication, _ALONE, _TOGETHER, exchanges=self.exchanges, by_extent=True
+            )
         unit = max(float(geometry.extent().max()) for geometry in placed.sets)
         plan = Survey(placed, communication).plan(self.exchanges)
         return replace(plan, unit=unit, feedback=communication.faults.uses("message"))

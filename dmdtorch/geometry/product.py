@@ -15,8 +15,8 @@ class Product(Geometry):
 
     >>> from dmdtorch import Box, Simplex
     >>> both = Product(Simplex(2), Box(0, 4))
-    >>> [part.tolist() for part in both.split(both.start())]
-    [[0.5, 0.5], [2.0]]
+    >>> both.split(both.start().float())
+    (tensor([0.5000, 0.5000]), tensor([2.]))
     """
 
     def __init__(self, *parts: Geometry) -> None:

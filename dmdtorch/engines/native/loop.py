@@ -115,8 +115,9 @@ class Loop:
         self._arena, self._workspace = _memory(source.arena), _memory(0)
         self._fixed = [buffer.fetch(self._constants) for buffer in source.constants if buffer.fetch]
         addresses = [self._arena.ctypes.data, 0, plan.seldom, *(t.data_ptr() for t in self._fixed)]
-        self._table: Any = (ctypes.c_void_p * (plan.slots + len(addresses)))()
-        self._table[plan.slots :] = addresses
+        self._table: Any = (ctypes.c_void_p * (plan.slots + len(addresses)))(
+            *[0] * plan.slots, *addresses
+        )
         self._sets: list[tuple[list[Tensor], list[int]]] = []
         callbacks, failures = list(map(self._callback, plan.callbacks)), []
 
@@ -197,8 +198,7 @@ class Loop:
             self._workspace = _memory(threads * plan.source.workspace)
             self._table[plan.slots + 1] = self._workspace.ctypes.data
         self._table[: plan.slots] = [*state, *state, *(tensor.data_ptr() for tensor in moving)]
-        outputs = (ctypes.c_void_p * (2 * plan.count))()
-        outputs[:] = spare[0][1] + spare[1][1]
+        outputs = (ctypes.c_void_p * (2 * plan.count))(*spare[0][1], *spare[1][1])
         with torch.no_grad():
             failed = plan.run(
                 self._table,
