@@ -13,6 +13,7 @@ from dmdtorch.algorithms.agreement import TeamSetup
 from dmdtorch.algorithms.pair import Pair, each
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
+from dmdtorch.geometry import Simplex
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.gossip import Tally
 from dmdtorch.problem.placed import PlacedGame
@@ -192,8 +193,16 @@ class Teams:
         memory["unsent"] = owed - sent
         return sent
 
+    def _inside(self, team: int, rows: Tensor) -> Tensor:
+        geometry = self._placed.sets[team]
+        if "unsent" in self._memory[team] and type(geometry) is Simplex:
+            # A projection would lift the zeros whenever the sum was rounded down, which is a bias.
+            rows = rows.clamp_min(torch.finfo(rows.dtype).eps ** 2)
+            return rows * (geometry.total / rows.sum(-1, keepdim=True))
+        return geometry.project(rows)
+
     def _mix_and_hear(self, mixing: Pair | None, telling: Pair | None) -> tuple[Pair, Pair]:
-        communication, sets = self._communication, self._placed.sets
+        communication = self._communication
         states, told = [], []
         for given in (mixing, telling):
             if given is not None and not isinstance(given, Pair):
@@ -219,12 +228,12 @@ class Teams:
             # Rounded messages, and the negative weights of accelerated gossip, may leave the set.
             gossip = self._gossips[team]
             outside = self._rounds_messages or (gossip.spectrum and gossip.exchanges > 1)
-            mixed[team] = sets[team].project(rows) if outside else rows
+            mixed[team] = self._inside(team, rows) if outside else rows
             if mass is not None:
                 self._memory[team]["mass"] = mass
         for team, memory in enumerate(self._memory) if heard else ():
             if self._rounds_messages:
-                heard[team] = sets[1 - team].project(heard[team])
+                heard[team] = self._inside(1 - team, heard[team])
             if "heard" in memory:
                 news = communication.unless_missed(team, self.k, heard[team], memory["heard"])
                 heard[team] = memory["heard"] = news
