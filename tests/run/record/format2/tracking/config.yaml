@@ -1,0 +1,66 @@
+# The resolved config of this run, which `resume=` reads.
+steps: 25
+tol: null
+geometry: null
+engine: eager
+seed: 0
+dtype: float64
+device: cpu
+resume: null
+optimized_metric: gap
+checkpoint:
+  every: 15
+log:
+  every: null
+  reference: true
+regret:
+  track: null
+  history: null
+  growth: 2.0
+network:
+  _target_: dmdtorch.Network.of
+  graph:
+    _target_: hydra.utils.get_method
+    path: dmdtorch.graphs.ring
+  weights: auto
+  reach: 1
+  directed: false
+schedule:
+  kind: constant
+  lr: null
+faults:
+  _target_: dmdtorch.faults.combine
+  drop: 0.2
+  one_way: false
+  sleep: 0
+  stale: 0
+  noise: 0
+  bits: 16
+algorithm:
+  _target_: dmdtorch.algorithms.Tracking
+  optimism: true
+  tracking: true
+  restarts: true
+  adapt: true
+  exchanges: null
+  epoch: 10
+  growth: 1.15
+game:
+  _target_: dmdtorch.games.interdiction_fig2
+  detection:
+  - 0.9
+  - 0.5
+  - 0.3
+  - 0.4
+  - 0.6
+  agents: 3
+  seed: 0
+origin:
+  choices:
+    game: interdiction_fig2
+    network: ring
+    algorithm: tracking
+    schedule: constant
+    faults: none
+    experiment: null
+  launch: 2026-12-20/07-20-12-805a2320
