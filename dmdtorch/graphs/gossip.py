@@ -1,5 +1,6 @@
 """A team's exchanges within one round, and their count."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -28,7 +29,8 @@ class Tally:
     def add(self, *parts: Tensor) -> None:
         """Count one exchange, whose message holds each agent's row of every part."""
         self.exchanges += 1
-        self.numbers += sum(part.shape[1:].numel() for part in parts)
+        for part in parts:
+            self.numbers += math.prod(part.shape[1:])
 
 
 class Gossip(NamedTuple):
