@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from dmdtorch.engines.native import toolchain
+from dmdtorch.threads import threads
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,7 +18,7 @@ def _own_compile_cache(tmp_path_factory):
     """Compile afresh, once for all workers, unless $DMDTORCH_CACHE names a cache to keep."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, threads(1):
         patch.setenv("DMDTORCH_CACHE", os.environ.get("DMDTORCH_CACHE", str(shared / "compiled")))
         patch.setenv("OMP_WAIT_POLICY", "passive")
         # Two workers, and the processes that they start, already fill the cores.
