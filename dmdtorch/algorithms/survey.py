@@ -23,6 +23,9 @@ from dmdtorch.problem.placed import PlacedGame
 # Exchanges are added until a round shrinks disagreement by this factor, or by the second if the
 # exchanges are accelerated, which makes some of it change sign.
 _PLAIN_RATE, _ACCELERATED_RATE = 0.5, 0.12
+# A directed graph turns a disagreement as well as shrinking it, and optimism amplifies what turns.
+# So it mixes further, and what is left counts for more: the gap shrinks by (1 − λ)², down to 1/4.
+_DIRECTED_RATE, _LEAST_DIRECTED_SHARE = 0.1, 0.25
 _NEGLIGIBLE_RATE = 0.15
 # Beyond this many, acceleration repays its extra projection; or, as failed links stay down for the
 # whole round, further exchanges achieve little.
@@ -148,6 +151,15 @@ class Survey:
         fixed = len(sequence.matrices) == 1 and sequence.function is None
         return fixed and not self._communication.faults.uses("link_up")
 
+    def _directed(self, team: int) -> bool:
+        """Whether the links are one-way. Where they fail at random, no turn builds up."""
+        failing = self._communication.faults.uses("link_up")
+        return not (self._sequence(team).symmetric or failing)
+
+    def _gap(self, team: int, rate: float) -> float:
+        share = max((1 - rate) ** 2, _LEAST_DIRECTED_SHARE) if self._directed(team) else 1
+        return share * (1 - rate)
+
     def plan(self, exchanges: int | None) -> Agreement:
         """How the teams should gossip, and how far that leaves them from agreement in a round."""
         if self.alike(0) and self.alike(1):
@@ -166,7 +178,7 @@ class Survey:
         spent = self.spent()
         return replace(
             plan if negligible else self._damped(plan),
-            mixing_gap=rounded(1 - max(rates)),
+            mixing_gap=rounded(min(map(self._gap, (0, 1), rates))),
             flood_rounds=flood_rounds,
             probes=spent.probes,
             numbers_sent=spent.numbers_sent,
@@ -180,7 +192,8 @@ class Survey:
         for team, rate in enumerate(rates):
             if rate < _NEGLIGIBLE_RATE:
                 continue
-            need = max(2, math.ceil(math.log(_PLAIN_RATE) / math.log(rate) - 1e-6))
+            wanted = _DIRECTED_RATE if self._directed(team) else _PLAIN_RATE
+            need = max(2, math.ceil(math.log(wanted) / math.log(rate) - 1e-6))
             suits = self._steady(team) and self._sequence(team).symmetric
             if need > _FEW_EXCHANGES and suits and not faults.uses("message"):
                 fast.append(team)

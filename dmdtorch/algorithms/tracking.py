@@ -160,7 +160,8 @@ class Tracking(Algorithm):
             steps = lr * setup.metric.expand_as(old)
         new["tracker"] = direction - optimism
         if inbox.mass is not None:
-            direction = direction / inbox.mass.clamp_min(_LEAST_MASS)
+            # Dividing by less than 1 would lengthen a step beyond what `gain` has allowed.
+            direction = direction / inbox.mass.clamp_min(1 if self.adapt else _LEAST_MASS)
         steps = steps.clamp_min(torch.finfo(old.dtype).tiny ** 0.5)  # A schedule may reach 0.
         moved = inbox.if_awake(geometry.scaled_step(inbox.mixed, direction, steps), old)
         if self.adapt:

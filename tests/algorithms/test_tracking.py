@@ -170,3 +170,12 @@ def test_costs_are_counted():
     spent = {name: history[-1][f"cost/{name}"] - history[0][f"cost/{name}"] for name in descent}
     numbers = 7 * (20 * (2 * 3 * (3 + 5) + 2 * 2) + 10 * (3 + 5 + 2 * 6))
     assert spent == {"gradient_calls": 7, "exchanges": 7 * 6, "numbers_sent": numbers}
+
+
+@pytest.mark.parametrize("seed", [4, 6])
+def test_a_digraph_that_turns_disagreement_does_not_make_the_steps_unstable(seed):
+    payoffs = np.random.default_rng(seed).normal(size=(10, 20, 20))
+    network = dmd.Network(dmd.graphs.random(10, degree=1.4, directed=True, seed=seed))
+    result = dmd.solve(dmd.games.matrix(payoffs), network, tol=1e-9, steps=30_000, seed=seed)
+    mean = payoffs.mean(0)
+    assert (result.x.numpy() @ mean).max() - (mean @ result.y.numpy()).min() < 1e-9

@@ -66,6 +66,9 @@ def test_a_state_from_the_first_release_goes_on():
         names = ("gain", "age", "epoch", "started", "path", "reach")
         stored["state"][group["team"]] = rows | dict.fromkeys(names, torch.ones(12, 1).double())
     optimizer.load_state_dict(stored)
-    before = model.gap()
+    fresh = arena()
+    play(fresh, GradientTracking(fresh), range(120))
     play(model, optimizer, range(120))
-    assert model.gap() < before / 10
+    assert torch.equal(model.x, fresh.x) and torch.equal(model.y, fresh.y)
+    play(model, optimizer, range(120, 800))
+    assert model.gap() < 1e-6
