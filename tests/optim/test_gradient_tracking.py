@@ -69,6 +69,7 @@ def test_a_state_from_the_first_release_goes_on():
     fresh = arena()
     play(fresh, GradientTracking(fresh), range(120))
     play(model, optimizer, range(120))
-    assert torch.equal(model.x, fresh.x) and torch.equal(model.y, fresh.y)
+    assert torch.equal(model.x, fresh.x)
+    assert torch.equal(model.y, fresh.y)
     play(model, optimizer, range(120, 800))
     assert model.gap() < 1e-6
