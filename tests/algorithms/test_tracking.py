@@ -178,4 +178,4 @@ def test_a_digraph_that_turns_disagreement_does_not_make_the_steps_unstable(seed
     network = dmd.Network(dmd.graphs.random(10, degree=1.4, directed=True, seed=seed))
     result = dmd.solve(dmd.games.matrix(payoffs), network, tol=1e-9, steps=30_000, seed=seed)
     mean = payoffs.mean(0)
-    assert (result.x.numpy() @ mean).max() - (mean @ result.y.numpy()).min() < 1e-9
+    assert (mean @ result.y.numpy()).max() - (result.x.numpy() @ mean).min() < 1e-9
