@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import os
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -130,3 +131,12 @@ def fits_in_memory(what: str, size: float) -> None:
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             "free. Use a smaller size."
         )
+
+
+def seconds(variable: str, default: str) -> float:
+    """A time limit from the environment."""
+    text = os.environ.get(variable, default)
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise InputError(f"{variable} must be a positive number of seconds, not {text!r}.")

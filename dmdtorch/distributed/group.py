@@ -6,7 +6,6 @@ and trade boundary rows with its peers.
 
 import contextlib
 import functools
-import math
 import os
 import pickle
 import threading
@@ -18,8 +17,9 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from dmdtorch import arguments
 from dmdtorch.distributed.ranks import ALONE, PeerError, Ranks, backend_reason
-from dmdtorch.errors import DmdError, InputError, with_location
+from dmdtorch.errors import DmdError, with_location
 
 # A killed process is noticed at once, when its sockets close; this is for a host that vanishes.
 _DEFAULT_TIMEOUT = "300"
@@ -40,14 +40,6 @@ def local_device(device: torch.device) -> torch.device:
     return device
 
 
-def _timeout() -> float:
-    text = os.environ.get("DMDTORCH_TIMEOUT", _DEFAULT_TIMEOUT)
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) < math.inf:
-            return float(text)
-    raise InputError(f"DMDTORCH_TIMEOUT must be a positive number of seconds, not {text!r}.")
-
-
 def _wait_for(condition: Callable[[], bool], seconds: float) -> bool:
     start = time.monotonic()
     while not condition():
@@ -65,7 +57,8 @@ def _launch_store() -> tuple["dist.Store", Ranks]:
     Without torchrun it lives in rank 0. Closing it between two runs would cut off a rank that is
     already knocking for the second, so it stays open.
     """
-    store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=_timeout())))
+    timeout = timedelta(seconds=arguments.seconds("DMDTORCH_TIMEOUT", _DEFAULT_TIMEOUT))
+    store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
     return dist.PrefixStore("dmdtorch", store), Ranks(rank, size)
 
 
@@ -167,7 +160,7 @@ def process_group() -> Iterator[Ranks]:
     if launched_size() == 1:
         yield ALONE
         return
-    seconds = _timeout()
+    seconds = arguments.seconds("DMDTORCH_TIMEOUT", _DEFAULT_TIMEOUT)
     store, ranks = _connect(seconds)
     try:
         yield ranks

@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import math
 import os
 import platform
 import shlex
@@ -17,8 +16,8 @@ from pathlib import Path
 
 import psutil
 
+from dmdtorch.arguments import seconds as env_seconds
 from dmdtorch.engines.native.program import CompileError
-from dmdtorch.errors import InputError
 
 _DEFAULT_SECONDS = "120"
 _COMMON = (
@@ -77,14 +76,6 @@ def _cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dmdtorch"
 
 
-def _time_limit() -> float:
-    text = os.environ.get("DMDTORCH_COMPILE_SECONDS", _DEFAULT_SECONDS)
-    with contextlib.suppress(ValueError):
-        if 0 < float(text) < math.inf:
-            return float(text)
-    raise InputError(f"DMDTORCH_COMPILE_SECONDS must be a positive number, not {text!r}.")
-
-
 @functools.cache
 def _processor() -> str:
     """What -march=native depends on; a cache in a shared home serves unlike machines."""
@@ -126,7 +117,8 @@ def _run(command: list[str], seconds: float) -> str | None:
 
 def _compiled(command: list[str], source: str, folder: Path) -> tuple[Path, ctypes.CDLL]:
     """The library from the first choice of flags with which it both builds and loads."""
-    limit, started = _time_limit(), time.monotonic()
+    limit = env_seconds("DMDTORCH_COMPILE_SECONDS", _DEFAULT_SECONDS)
+    started = time.monotonic()
     text = folder / "round.cpp"
     text.write_text(source, "utf-8")
     for number, flags in enumerate(_CHOICES):
