@@ -29,6 +29,7 @@ class Agreement:
         alike: whether all agents of each team hold the same cost.
         mixing_gap: the share of their disagreement that unlike agents lose in a round.
         flood_rounds: the rounds that a minimum needs to reach a whole team.
+        lagging: whether a team's links are one-way and come and go, so that news is often late.
     """
 
     lr: float = 1.0
@@ -47,6 +48,7 @@ class Agreement:
     alike: bool = False
     mixing_gap: float = 1.0
     flood_rounds: int = 1
+    lagging: bool = False
 
     @property
     def spectra(self) -> list[Spectrum | None]:

@@ -5,12 +5,15 @@
 Δx is the last move and Δg the change of gradient that it caused, both over the agent's own team's
 part and the rival's, in the metric of the steps. Optimistic steps are stable for θ below 1/2.
 
-On a kink or under noise Δg does not shrink with Δx, and the plain rule would drive η to 0. The
-allowance, a small share of the squared distance travelled in the epoch, prevents that. On a smooth
-cost it lets the estimate tremble by as much, until η has been cut.
+On a kink or with rounded messages Δg does not shrink with Δx, and the plain rule would drive η to
+0. The allowance, a share of the squared distance travelled in the epoch, prevents that: it lets the
+estimate tremble by as much. The steps are scaled so that a smooth cost allows η near 1, and there
+the share is small. A smaller η is the sign of a kink, and the share grows as 1/η².
 
 A slow graph or late news can make a smaller θ unstable too. Exact optimistic steps keep the sum of
 ‖Δx‖²/4 − η²‖Δg‖² below the squared distance travelled, so an agent halves θ when it does not.
+Where one-way links come and go, the team's news piles up and moves on in lumps. An instability then
+shows in what the mixing moves, which is added to that sum, and a cut also lengthens the optimism.
 """
 
 from typing import Any
@@ -18,6 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmdtorch.algorithms import noise
 from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.algorithms.norms import along_face, columns, on_grid, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
@@ -36,18 +40,20 @@ _SHAKY = 1.0
 _MOST_GAIN = 12.0
 _RECOVERY = 1.3
 _MEMORY = 200
+_LUMPS, _MOST_AHEAD, _LEAST_ROUNDED_CAUTION = 4.0, 5.0, 0.25
 
 
 def start(estimate: Tensor) -> State:
     """`caution` is θ as a share of its largest value, and `missed` a share of the recent rounds.
 
     The rest are squared lengths: `move` of Δx, `stride` of the part of it that the step made and
-    not the mixing, and `reach` of the furthest that the agent has been from the epoch's start.
+    not the mixing, `reach` of the furthest that the agent has been from the epoch's start, and
+    `noise` of Δg where nothing moves.
     """
     zeros = estimate.new_zeros(len(estimate), 1)
     lengths = {
         name: zeros.clone()
-        for name in ("move", "stride", "reach", "slack", "allowance", "missed", "goal")
+        for name in ("move", "stride", "reach", "slack", "allowance", "missed", "goal", "noise")
     }
     return lengths | {"gain": zeros + 1, "caution": zeros + 1, "rival": zeros.repeat(1, 3)}
 
@@ -70,17 +76,19 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
 
     tiny = torch.finfo(bend.first.dtype).tiny
     allowance = (_ALLOWANCE * reach).maximum(state["allowance"]) + tiny
-    slack = (
-        state["slack"]
-        + state["continuous"] * (state["stride"] + rival_stride) / 4
-        - state["gain"].square() * bend
-    )
+    stride = state["stride"] + rival_stride
+    unrest = stride / 4
+    if agreement.lagging:
+        unrest = unrest + _LUMPS * (move - stride) * _is_telling(state, agreement, bend)
+    slack = state["slack"] + state["continuous"] * unrest - state["gain"].square() * bend
     # Each cut takes more evidence than the last, so that nothing can drive θ to 0.
     shaky = slack * state["caution"] > _SHAKY * allowance / _ALLOWANCE
     caution = torch.where(shaky, state["caution"] / 2, state["caution"]).minimum(caution)
-    # The smaller η has become, the more surely it is noise that holds it down.
-    relief = (_SMALL_GAIN / (state["epoch"].sqrt() * state["gain"] + tiny)).clamp(1, 1 / _ALLOWANCE)
-    limit = _theta(agreement, caution) * ((move + relief * allowance) / bend.clamp_min(tiny)).sqrt()
+    relief = 1 / state["gain"].square().clamp(_ALLOWANCE, 1)
+    theta = _theta(agreement, caution)
+    limit = theta * ((move + relief * allowance) / bend.clamp_min(tiny)).sqrt()
+    if teams.noisy:
+        limit = limit.maximum(theta / _THETA * noise.least_gain(state, bend))
     limit = torch.where(bend > 0, on_grid(limit, _GRID), _MOST_GAIN)
     # A large η that only the allowance permits is at the edge of stability, and is not raised.
     edge = (state["gain"] > _SMALL_GAIN) & (state["gain"].square() * bend > _THETA**2 * move)
@@ -103,9 +111,17 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
     }
 
 
-def optimism(state: State) -> Tensor:
-    """How many rounds ahead to guess the gradient: one, and the mean age of the rival's news."""
-    return 1 / (1 - state["missed"]).clamp_min(1 / _MEMORY)
+def _is_telling(state: Pairs, agreement: Agreement, bend: Pair) -> Pair:
+    """Whether restless mixing is a reason to cut θ. Rounding and noise cause it at any θ."""
+    if agreement.feedback:
+        return state["caution"] > _LEAST_ROUNDED_CAUTION
+    return noise.explained(state, bend) < 1
+
+
+def optimism(state: State, agreement: Agreement) -> Tensor:
+    """How many rounds ahead to guess the gradient: one, and the mean age of the news."""
+    ahead = 1 / (1 - state["missed"]).clamp_min(1 / _MEMORY)
+    return ahead * state["caution"].rsqrt().clamp_max(_MOST_AHEAD) if agreement.lagging else ahead
 
 
 def renewed(state: Pairs, steps: Pair, travel: Pair, calibrating: Pair) -> Pairs:
@@ -122,7 +138,8 @@ def renewed(state: Pairs, steps: Pair, travel: Pair, calibrating: Pair) -> Pairs
         "gain": torch.where(calibrating, _FIRST_GAIN, gain),
         "goal": (state["gain"] * ~calibrating / 2).clamp_min(0.5),
         "caution": (_RECOVERY * state["caution"]).clamp_max(1),
-        "allowance": _ALLOWANCE * travel / 32,
+        "allowance": _ALLOWANCE * travel / 4,
         "rival": torch.zeros_like(state["rival"]),
-        **dict.fromkeys(("reach", "slack"), zeros),
+        # A rival that misses the next messages would set these against the new epoch's reach.
+        **dict.fromkeys(("move", "stride", "reach", "slack"), zeros),
     }

@@ -31,12 +31,13 @@ def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
         return torch.cat([along_face(*part).flatten(1) for part in parts], 1)
     if type(geometry).tangent is Geometry.tangent:
         return gradient
-    tiny = torch.finfo(gradient.dtype).tiny
-    normal = gradient * weights
-    normal = normal - geometry.tangent(normal)
-    normal = normal / normal.abs().amax(geometry.axes, keepdim=True).clamp_min(tiny)
+    limits, whole = torch.finfo(gradient.dtype), gradient * weights
+    normal = whole - geometry.tangent(whole)
+    size, scale = (part.abs().amax(geometry.axes, keepdim=True) for part in (normal, whole))
+    # A normal that is mostly rounding points anywhere, and would take away a part of the tangent.
+    normal = torch.where(size > limits.eps**0.5 * scale, normal / size.clamp_min(limits.tiny), 0)
     weighted = normal * weights
-    share = total(weighted * gradient) / total(weighted * normal).clamp_min(tiny)
+    share = total(weighted * gradient) / total(weighted * normal).clamp_min(limits.tiny)
     return gradient - column(share, gradient) * normal
 
 

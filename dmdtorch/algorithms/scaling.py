@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmdtorch.algorithms import noise
 from dmdtorch.algorithms.norms import along_face, columns, on_grid, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.survey import HOPS
@@ -28,13 +29,13 @@ CALIBRATIONS = 6
 
 _PROBES = 6
 _ROW_LENGTH = 0.3
-# A probe's length, as a share of the distance travelled: the scale on which kinks matter.
-_REACH = 0.3
 _MOST_CHANGE, _MOST_GROWTH, _MOST_HELD_GROWTH = 1e6, 30.0, 4.0
 _BALANCE = 0.4
 _GRID = 16
 # After a proposal's steps come the negated travel, own curvature and number of free coordinates.
 _NOTES = 3
+# This share of the largest number, as a proposal, keeps a step as it is unless others know more.
+_UNKNOWN = 0.5
 
 
 def start(estimate: Tensor) -> State:
@@ -138,7 +139,8 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> An
     steps, free = state["steps"], state["free"]
     limits = torch.finfo(steps.first.dtype)
     magnitude = size(state, teams, calibrating)
-    own = torch.cat([_REACH**2 * state["reach"] + limits.eps**0.75 * magnitude, total(free)], 1)
+    # A probe is as long as the epoch's travel. A shorter one would take a kink for high curvature.
+    own = torch.cat([state["reach"] + limits.eps**0.75 * magnitude, total(free)], 1)
     both = own + teams.tell(own, torch.zeros_like(own), exact=True)
     squared, moving = columns(both, 2)
     length = (squared / moving.clamp_min(1)).sqrt() + limits.tiny**0.3
@@ -146,6 +148,8 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> An
 
     rows = (curvature + coupling).sqrt() / _ROW_LENGTH
     change = rows.clamp(1 / _MOST_CHANGE, _MOST_CHANGE).reciprocal()
+    if teams.noisy:
+        change = torch.where(calibrating, change, noise.steadied(change, state["gain"]))
     most = _MOST_HELD_GROWTH + free * (_MOST_GROWTH - _MOST_HELD_GROWTH)
     # A held coordinate is in no other row, so it takes the whole cut, before it is let go.
     damped = change.sqrt().minimum(torch.where(free > 0, most, (2 * change).square().minimum(most)))
@@ -158,6 +162,10 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> An
     # A step stops growing once the gradient's rounding would visibly move the point.
     blurred = steps * state["gradient"].abs() * limits.eps**0.5 > state["estimate"].abs()
     proposal = torch.where(blurred & (free > 0) & ~calibrating, proposal.minimum(steps), proposal)
+    if (missed := teams.missed()) is not None:
+        # Without news, an agent saw only a part of each row. That can justify a cut, but no more.
+        blind = (each(column, missed, steps) > 0) & (proposal > steps)
+        proposal = torch.where(blind, limits.max * _UNKNOWN, proposal)
     return torch.cat([proposal.flatten(1), -torch.cat(notes, 1)], 1)
 
 
@@ -173,8 +181,9 @@ def renewed(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
     limits = torch.finfo(steps.first.dtype)
     agreed = proposal[:, :-_NOTES].view_as(steps)
     # With no curvature in sight, a coordinate that still moves may as well move faster.
-    unchecked = torch.where((state["free"] > 0) & ~calibrating, _MOST_GROWTH * steps, steps)
-    steps = torch.where(agreed < limits.max, agreed, unchecked)
+    flat = (agreed == limits.max) & (state["free"] > 0) & ~calibrating
+    unchecked = torch.where(flat, _MOST_GROWTH * steps, steps)
+    steps = torch.where(agreed < limits.max * _UNKNOWN, agreed, unchecked)
 
     notes = -proposal[:, -_NOTES:]
     travel, bend, moving = columns(notes, _NOTES)

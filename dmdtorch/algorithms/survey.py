@@ -151,6 +151,13 @@ class Survey:
         fixed = len(sequence.matrices) == 1 and sequence.function is None
         return fixed and not self._communication.faults.uses("link_up")
 
+    def _two_way(self, team: int) -> bool:
+        return self._sequence(team).symmetric and not self._communication.push_sum[team]
+
+    def _lagging(self, team: int) -> bool:
+        one_way = self._communication.push_sum[team] and not self._sequence(team).symmetric
+        return one_way and not self._steady(team)
+
     def _directed(self, team: int) -> bool:
         """Whether the links are one-way. Where they fail at random, no turn builds up."""
         failing = self._communication.faults.uses("link_up")
@@ -162,7 +169,9 @@ class Survey:
 
     def plan(self, exchanges: int | None) -> Agreement:
         """How the teams should gossip, and how far that leaves them from agreement in a round."""
-        if self.alike(0) and self.alike(1):
+        alike = self.alike(0) and self.alike(1)
+        # On one-way links even agents with one cost drift apart, unless they mix well.
+        if alike and all(self._two_way(team) for team in (0, 1)):
             return self._damped(replace(self.spent(), exchanges=exchanges or 1, alike=True))
         rates = [self.rate(team) for team in (0, 1)]
         plan = Agreement(exchanges=int(exchanges)) if exchanges else self._exchanges_for(rates)
@@ -180,6 +189,8 @@ class Survey:
             plan if negligible else self._damped(plan),
             mixing_gap=rounded(min(map(self._gap, (0, 1), rates))),
             flood_rounds=flood_rounds,
+            alike=alike,
+            lagging=any(map(self._lagging, (0, 1))),
             probes=spent.probes,
             numbers_sent=spent.numbers_sent,
         )

@@ -80,7 +80,7 @@ class Teams:
 
     def gradient(self, points: Pair, heard: Pair) -> Pair:
         """The gradient of each agent's own cost, at its point and against the rival it heard."""
-        return self._gradient(points, heard, self._gradients_so_far())
+        return self._gradient(points, heard, self._gradients_so_far(), self.k)
 
     def step(self, points: Pair, directions: Pair, lr: Any = None) -> Pair:
         """The mirror step from `points` against `directions`, by default of size `self.lr`.
@@ -133,9 +133,18 @@ class Teams:
         masses = Pair(*(memory.get("mass") for memory in self._memory))
         return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
 
-    def probe(self, points: Any, heard: Any) -> Pair:
-        """`gradient` on the round's first sample of noise, so that differences show the cost."""
-        return self._gradient(points, heard, 0)
+    @property
+    def noisy(self) -> bool:
+        """Whether the gradient at one point may differ from round to round."""
+        game = self._placed.game
+        return bool(game.batch_size or game.by_round or self._communication.faults.uses("gradient"))
+
+    def probe(self, points: Any, heard: Any, ago: Tensor | None = None) -> Pair:
+        """`gradient` on the round's first sample of noise, so that differences show the cost.
+
+        With `ago`, it is on the sample and the data of so many rounds before.
+        """
+        return self._gradient(points, heard, 0, self.k if ago is None else (self.k - ago).relu())
 
     def tell(self, rows: Any, missed: Any, *, exact: bool = False) -> Pair:
         """Hear any quantity from the rivals. An agent that gets no news has `missed`."""
@@ -165,15 +174,15 @@ class Teams:
     def _gradients_so_far(self) -> Index:
         return self._uncounted_gradients + (0 if self._spent is None else self._spent[0])
 
-    def _gradient(self, points: Pair, heard: Pair, sample: Index) -> Pair:
+    def _gradient(self, points: Pair, heard: Pair, sample: Index, k: Index) -> Pair:
         communication = self._communication
-        found = self._placed.local_gradients(list(points), list(heard), self.k, self._seed)
+        found = self._placed.local_gradients(list(points), list(heard), k, self._seed)
         if self.first_gradient is None and not self._depth:
             self.first_gradient = found
         self._uncounted_gradients += 1
         gradients = list(found[1])
         for team in (0, 1) if communication.faults.uses("gradient") else ():
-            first = communication.fault_draws(team, self.k)
+            first = communication.fault_draws(team, k)
             # The round's first sample has the key that it would have if it were the only one.
             draws = Draws(first.key + (sample > 0) * (first.fold("call", sample).key - first.key))
             agents = communication.agents[team]

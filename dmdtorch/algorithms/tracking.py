@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch import arguments
-from dmdtorch.algorithms import fixed_step, gain, scaling
+from dmdtorch.algorithms import fixed_step, gain, noise, scaling
 from dmdtorch.algorithms.agreement import Agreement, TeamSetup
 from dmdtorch.algorithms.base import Algorithm
 from dmdtorch.algorithms.norms import along_face, columns, total
@@ -142,7 +142,7 @@ class Tracking(Algorithm):
             gradient = geometry.tangent(gradient)
         # Written in differences, the tracker's rounding errors shrink as the run converges.
         change = gradient - state["gradient"]
-        ahead = column(gain.optimism(state), old) if self.adapt else 1
+        ahead = column(gain.optimism(state, setup.agreement), old) if self.adapt else 1
         optimism = state["continuous"] * ahead * change if self.optimism else 0
         direction = (state["tracker"] + change if self.tracking else gradient) + optimism
         new = {"gradient": gradient, "continuous": torch.ones_like(state["continuous"])}
@@ -160,8 +160,11 @@ class Tracking(Algorithm):
             steps = lr * setup.metric.expand_as(old)
         new["tracker"] = direction - optimism
         if inbox.mass is not None:
-            # Dividing by less than 1 would lengthen a step beyond what `gain` has allowed.
-            direction = direction / inbox.mass.clamp_min(1 if self.adapt else _LEAST_MASS)
+            # A light agent's step would be longer than `gain` has allowed. It is the step that is
+            # cut and not the direction, whose balance with a penalty decides where the run ends.
+            mass = inbox.mass.clamp_min(torch.finfo(old.dtype).eps)
+            direction = direction / mass
+            steps = steps * (mass / (1 if self.adapt else _LEAST_MASS)).clamp_max(1)
         steps = steps.clamp_min(torch.finfo(old.dtype).tiny ** 0.5)  # A schedule may reach 0.
         moved = inbox.if_awake(geometry.scaled_step(inbox.mixed, direction, steps), old)
         if self.adapt:
@@ -205,6 +208,8 @@ class Tracking(Algorithm):
         rounding = size * (100 * torch.finfo(last.first.dtype).eps) ** 2
         steps = scaling.renewed(state, teams, calibrating)
         new |= gain.renewed(state, steps, travel + rounding, calibrating)
+        if teams.noisy:
+            new["noise"] = noise.measured(teams, inboxes, steps)
         # Agents with one cost have nothing to track, so starting afresh loses them nothing.
         early = state["epochs"] < _calibrations(agreement) + _FORGOTTEN_EPOCHS
         tracker = torch.where(early | agreement.alike, state["gradient"], state["tracker"])
@@ -217,11 +222,14 @@ class Tracking(Algorithm):
         }
 
     def upgraded(self, stored: State) -> State:
-        """One team's state from a format-1 checkpoint, whose tracker held s − h.
+        """One team's state from a checkpoint of an earlier format.
 
-        A fixed step goes on exactly. An adaptive one is found afresh, from the stored estimates.
+        Format 2 lacks only the noise, which the next renewal measures. In format 1 the tracker held
+        s − h; a fixed step goes on exactly, and an adaptive one is found afresh.
         """
         state = self.start(stored["estimate"])
+        if "tracker" in stored:
+            return {"noise": state["noise"]} | stored if "steps" in state else stored
         state |= {name: rows for name, rows in stored.items() if name not in _FORMAT_1_ONLY}
         if not self.adapt:
             state |= {name: stored[name].flatten()[0] for name in ("age", "epoch")}

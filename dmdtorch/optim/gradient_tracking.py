@@ -74,10 +74,9 @@ class GradientTracking(GeometricOptimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         agreed = self.param_groups[0]["agreement"]
-        former = "flood_rounds" not in agreed
         for number, parameter in enumerate((self.arena.x, self.arena.y)):
             stored = state_dict["state"][number]
-            stored = self.algorithm.upgraded(stored) if former else stored
+            stored = stored if "lagging" in agreed else self.algorithm.upgraded(stored)
             # Torch casts every entry to the parameter's dtype, which would narrow the average.
             like = self.algorithm.start(parameter.detach())
             if like.keys() != stored.keys():
@@ -85,7 +84,7 @@ class GradientTracking(GeometricOptimizer):
                     "this state is from a GradientTracking with other switches. Pass the same ones."
                 )
             self.state[parameter] = {n: stored[n].to(like[n], copy=True) for n in like}
-        fresh = former and self.algorithm.adapt
+        fresh = self.algorithm.adapt and "flood_rounds" not in agreed  # Format 1.
         agreement = self._agreed(lr_given=False) if fresh else Agreement(**agreed)
         for group in self.param_groups:
             group["agreement"] = dataclasses.asdict(agreement)

@@ -62,9 +62,9 @@ def restore(
         game = game.with_actions(saved["actions"])
     agreement: Agreement | None = Agreement(**saved["agreement"])
     algorithm = settings.algorithm
-    if "flood_rounds" not in saved["agreement"] and isinstance(algorithm, Tracking):  # Format 1.
+    if isinstance(algorithm, Tracking) and "lagging" not in saved["agreement"]:  # Format 1 or 2.
         saved = saved | {"teams": saved["teams"] and list(map(algorithm.upgraded, saved["teams"]))}
-        if algorithm.adapt:
+        if algorithm.adapt and "flood_rounds" not in saved["agreement"]:  # Format 1.
             agreement = None
     session = Session(game, network, settings, ranks, agreement, saved["horizon"], resumed=True)
     ranks.jointly(lambda: fingerprint.check_outline(saved["outline"], session))

@@ -15,7 +15,7 @@ import torch
 from dmdtorch.errors import DmdWarning, StorageError, first_line
 from dmdtorch.run.record.writing import atomic, writing_to
 
-FORMAT = 2
+FORMAT = 3
 _KEPT = 2
 
 
