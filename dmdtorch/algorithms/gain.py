@@ -85,6 +85,8 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
     shaky = slack * state["caution"] > _SHAKY * allowance / _ALLOWANCE
     caution = torch.where(shaky, state["caution"] / 2, state["caution"]).minimum(caution)
     relief = 1 / state["gain"].square().clamp(_ALLOWANCE, 1)
+    if teams.noisy:
+        relief = torch.where(noise.explained(state, bend) < 1, relief, 1)
     theta = _theta(agreement, caution)
     limit = theta * ((move + relief * allowance) / bend.clamp_min(tiny)).sqrt()
     if teams.noisy:

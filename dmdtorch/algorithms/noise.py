@@ -3,7 +3,8 @@
 `gain` and `scaling` take every change of gradient for curvature. Noise would make the first cut η
 until the agents hardly move, and let the second drift to steps that magnify the noise. So once an
 epoch each agent measures how much its gradient changes at one and the same point. A change that
-this explains cannot bring η below 0.7/√(the epoch's length), the step of stochastic approximation.
+this explains cannot bring η below 2.5/n^¾, in an epoch of n rounds. Then the agents can still cover
+a distance η·n that grows, while the circles that noise drives them into, of radius η·√n, shrink.
 """
 
 from typing import Any
@@ -17,7 +18,7 @@ from dmdtorch.algorithms.teams import Teams
 from dmdtorch.graphs.links import column
 
 _SAMPLES = 4
-_STEP = 0.7
+_STEP, _DECAY = 2.5, 0.75
 # Noise explains a squared change of up to this many times the measured mean: its tails are long.
 _TAILS = 30.0
 # Below this η, noise and not curvature is taken to set the steps.
@@ -47,7 +48,8 @@ def explained(state: Pairs, bend: Pair) -> Pair:
 
 def least_gain(state: Pairs, bend: Pair) -> Pair:
     """The η that this `bend` must still allow."""
-    return (_STEP / state["epoch"].sqrt()).clamp_max(_QUIET_GAIN) * explained(state, bend).sqrt()
+    least = (_STEP / state["epoch"] ** _DECAY).clamp_max(_QUIET_GAIN)
+    return least * explained(state, bend).sqrt()
 
 
 def steadied(change: Pair, gain: Any) -> Pair:
