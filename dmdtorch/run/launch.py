@@ -110,4 +110,6 @@ def launch(
             DmdWarning,
             stacklevel=3,
         )
+    elif result.converged is None and result.shortfall and ranks.rank == 0:
+        warnings.warn(result.shortfall, DmdWarning, stacklevel=3)
     return result

@@ -81,16 +81,22 @@ class Referee:
     def _follow(
         self, certifier: Certifier, k: int, point: Tensor, gap: float, convex: bool, final: bool
     ) -> shortfall.Shortfall | None:
-        """Look for coordinates that run away: before a run may stop, and now and then."""
-        origin, tol = self.progress.origin, self.tol
-        if tol is None or origin is None or len(origin) != len(point):
+        """Look for coordinates that run away: at the end, and with `tol` now and then."""
+        origin, tol, prober = self.progress.origin, self.tol, certifier.prober
+        if origin is None or len(origin) != len(point):
             return None
+
+        def look() -> shortfall.Shortfall | None:
+            return shortfall.running_away(prober, self.progress, k, point, gap, tol or 0)
+
+        if tol is None:  # Nothing was asked for, so a mere suspicion is not worth a warning.
+            found = prober.run(look) if final and convex and k >= _SETTLING_IN else None
+            return found if found and found.certain else None
         due = convex and k >= max(_SETTLING_IN, 1.3 * self._followed_round)
         if not (due or final or certifier.agreed(gap <= tol)):
             return None
         self._followed_round = k
-        prober = certifier.prober
-        return prober.run(lambda: shortfall.running_away(prober, self.progress, k, point, gap, tol))
+        return prober.run(look)
 
     def _is_stuck(self, certifier: Certifier, k: int, gap: float) -> bool:
         if self.tol is None or k < 2 * _SETTLING_IN:

@@ -62,6 +62,17 @@ def test_coordinates_that_run_away_are_named_promptly(name):
     assert result.steps <= 500
 
 
+@pytest.mark.parametrize("algorithm", ["mirror_descent", "extragradient", "tracking"])
+@pytest.mark.parametrize("name", ["demand above capacity", "no floor"])
+def test_a_run_with_no_tolerance_says_so_at_its_end(name, algorithm):
+    *parts, coordinate = NO_SADDLE[name]
+    settings = {"algorithm": algorithm, "steps": 300, "engine": "eager"}
+    with pytest.warns(DmdWarning, match="no saddle point"):
+        result = dmd.train(dmd.Game(*parts), dmd.Network.ring(3), **settings)
+    assert (result.converged, result.steps) == (None, 300)
+    assert coordinate in result.shortfall
+
+
 def test_a_gradient_that_has_faded_is_not_convergence():
     game = dmd.Game(lambda x, y: (-x).exp().sum(), dmd.Reals(1), ALONE, x0=[40], x_names=["dose"])
     with pytest.warns(DmdWarning, match=r"x\[0\] \(dose\)"):

@@ -67,7 +67,7 @@ class Result:
         folder: where the run was written, if anywhere.
         convexity: why the game counts as convex-concave: by "construction", "declared" by the
             user, or "tested" by sampling; "violated" if it is not.
-        shortfall: why `tol` cannot be met, if that is known.
+        shortfall: why the run cannot converge, if that is known.
         readings: for a game or network from files, what was read and each choice made.
     """
 
