@@ -36,6 +36,8 @@ _THETA = 0.4
 # θ ≤ _NETWORK·(1 − λ), where a round's gossip shrinks disagreement by the factor λ.
 _NETWORK = 1.0
 _ALLOWANCE = 0.03
+# A cost that is known to have no kink may well hold η down to this.
+_SMOOTH_GAIN = 0.5
 _SHAKY = 1.0
 _MOST_GAIN = 12.0
 _RECOVERY = 1.3
@@ -84,7 +86,8 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
     # Each cut takes more evidence than the last, so that nothing can drive θ to 0.
     shaky = slack * state["caution"] > _SHAKY * allowance / _ALLOWANCE
     caution = torch.where(shaky, state["caution"] / 2, state["caution"]).minimum(caution)
-    relief = 1 / state["gain"].square().clamp(_ALLOWANCE, 1)
+    usual = _SMOOTH_GAIN if teams.smooth else 1
+    relief = 1 / (state["gain"] / usual).square().clamp(_ALLOWANCE, 1)
     if teams.noisy:
         relief = torch.where(noise.explained(state, bend) < 1, relief, 1)
     theta = _theta(agreement, caution)

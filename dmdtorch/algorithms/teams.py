@@ -134,6 +134,11 @@ class Teams:
         return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
 
     @property
+    def smooth(self) -> bool:
+        """Whether both teams' costs are known to have no kink."""
+        return all(self._placed.smooth)
+
+    @property
     def noisy(self) -> bool:
         """Whether the gradient at one point may differ from round to round."""
         game = self._placed.game
