@@ -53,6 +53,21 @@ def test_an_added_group_takes_plain_steps():
     assert torch.equal(model.x, alone.x)
 
 
+def test_a_state_in_format_2_goes_on():
+    model, unbroken = arena(), arena()
+    optimizer = GradientTracking(model)
+    play(model, optimizer, range(20))
+    stored = optimizer.state_dict()
+    for group in stored["param_groups"]:
+        group["agreement"] = {k: v for k, v in group["agreement"].items() if k != "lagging"}
+        del stored["state"][group["team"]]["noise"]
+    optimizer = GradientTracking(model)
+    optimizer.load_state_dict(stored)
+    play(model, optimizer, range(20, 40))
+    play(unbroken, GradientTracking(unbroken), range(40))
+    assert torch.equal(model.x, unbroken.x)
+
+
 def test_a_state_from_the_first_release_goes_on():
     model = arena()
     optimizer = GradientTracking(model)
