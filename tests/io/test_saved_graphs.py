@@ -114,3 +114,11 @@ def test_graphs_and_frames_in_memory(form):
 def test_the_network_says_what_was_read():
     network = dmd.io.load_network(pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}))
     assert network.readings[0] == "the DataFrame: 3 nodes ('a', 'b', 'c'), 2 two-way links."
+
+
+@pytest.mark.parametrize("links", [["ab", "bc", "ca"], [(2, 1), (0, 1), (0, 2)]])
+def test_the_column_numbers_that_pandas_writes_are_flagged(links, write):
+    path = write(pd.DataFrame(map(tuple, links)).to_csv(index=False))
+    with pytest.warns(DmdWarning, match="line 1 is taken as a link.*`header`"):
+        arcs(path)
+    assert arcs(path, header=True) == sorted(f"{u}{v}" for u, v in links)

@@ -61,9 +61,11 @@ def links_from_table(table: Table, directions: bool) -> Links:
         for cell in sorted(set(cells[:2]) & set(names)):
             cause = f"names the node {quoted(cell)} but is not a link like the other lines"
             raise source.error(f"{cause}. Correct or delete it.", line)
-    size = [len(np.unique(codes[1:])), len(table) - 1] if len(table) > 3 else None
-    if source.header is None and not header and table.values(0)[:2].tolist() == size:
-        remedy = "Set the `header` option to true if it counts the nodes and links, or to false."
+    tops = [[len(np.unique(codes[1:])), len(table) - 1]] if len(table) > 3 else []
+    if len(table) > 2 and ((codes[1:] == codes[0]).all(1).any() or (codes[1:] > 1).all()):
+        tops.append([0, 1])  # Pandas' header, as a link that repeats or that meets no other.
+    if source.header is None and not header and table.values(0)[:2].tolist() in tops:
+        remedy = "Set the `header` option to true if it holds sizes or column numbers, else false."
         source.warn(f"line {table.lines[0]} is taken as a link", remedy)
     links = Links(tuple(names), codes, None, table)
     folded = [fold(name) for name in table.names]
