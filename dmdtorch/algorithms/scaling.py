@@ -87,7 +87,10 @@ def _responses(
     state: Pairs, teams: Teams, inboxes: Pair, length: Pair, calibrating: Pair
 ) -> tuple[Any, Any]:
     """Each row's squared length within the team's own columns, and within the rival's."""
-    steps, free, mixed = state["steps"], state["free"], inboxes.mixed
+    steps, mixed = state["steps"], inboxes.mixed
+    # On a simplex no coordinate moves alone: the largest makes up for it, but below its rounding.
+    largest = mixed.abs() == each(column, mixed.abs().flatten(1).amax(1), steps)
+    free = torch.where(largest & each(column, total(state["free"]) == 1, steps), 1, state["free"])
     length = each(column, length, steps)
     pull = torch.where(calibrating, 0, state["tracker"])
     gain = each(column, torch.where(calibrating, 1, state["gain"].clamp(1e-15, 1)), steps)

@@ -76,6 +76,18 @@ def test_a_forbidden_move_costs_no_digits(seed):
     assert result.value == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    "payoffs",
+    [
+        [[-1e9, 0, -4], [-15, 10, -20], [9, -17, 7], [17, -1, -3]],
+        [[-1, -15, -14], [-7, -13, -10], [19, -8, -6], [8, -7, -1e9]],
+    ],
+)
+def test_a_forbidden_move_that_is_tried_for_a_while_does_not_freeze_the_others(payoffs):
+    result = dmd.solve(dmd.games.matrix(payoffs), RING, tol=1e-8, steps=5000)
+    assert by_hand.matrix_gap(np.array(payoffs), result.x, result.y) <= 1e-8
+
+
 def test_an_exponential_in_a_wide_box():
     means = torch.tensor([[0.01, 3.0, 2e4]]).double() * torch.tensor([[0.5], [1], [1], [1.5]])
     game = dmd.Game(
