@@ -78,22 +78,23 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
 
     tiny = torch.finfo(bend.first.dtype).tiny
     allowance = (_ALLOWANCE * reach).maximum(state["allowance"]) + tiny
+    explained = noise.explained(state, bend) if teams.noisy else None
     stride = state["stride"] + rival_stride
     unrest = stride / 4
     if agreement.lagging:
-        unrest = unrest + _LUMPS * (move - stride) * _is_telling(state, agreement, bend)
+        unrest = unrest + _LUMPS * (move - stride) * _is_telling(state, agreement, explained)
     slack = state["slack"] + state["continuous"] * unrest - state["gain"].square() * bend
     # Each cut takes more evidence than the last, so that nothing can drive θ to 0.
     shaky = slack * state["caution"] > _SHAKY * allowance / _ALLOWANCE
     caution = torch.where(shaky, state["caution"] / 2, state["caution"]).minimum(caution)
     usual = _SMOOTH_GAIN if teams.smooth else 1
     relief = 1 / (state["gain"] / usual).square().clamp(_ALLOWANCE, 1)
-    if teams.noisy:
-        relief = torch.where(noise.explained(state, bend) < 1, relief, 1)
+    if explained is not None:
+        relief = torch.where(explained < 1, relief, 1)
     theta = _theta(agreement, caution)
     limit = theta * ((move + relief * allowance) / bend.clamp_min(tiny)).sqrt()
-    if teams.noisy:
-        limit = limit.maximum(theta / _THETA * noise.least_gain(state, bend))
+    if explained is not None:
+        limit = limit.maximum(theta / _THETA * noise.least_gain(state, explained))
     limit = torch.where(bend > 0, on_grid(limit, _GRID), _MOST_GAIN)
     # A large η that only the allowance permits is at the edge of stability, and is not raised.
     edge = (state["gain"] > _SMALL_GAIN) & (state["gain"].square() * bend > _THETA**2 * move)
@@ -116,11 +117,11 @@ def limited(state: Pairs, teams: Teams, gradients: Pair) -> Pairs:
     }
 
 
-def _is_telling(state: Pairs, agreement: Agreement, bend: Pair) -> Pair:
+def _is_telling(state: Pairs, agreement: Agreement, explained: Pair | None) -> Pair | bool:
     """Whether restless mixing is a reason to cut θ. Rounding and noise cause it at any θ."""
     if agreement.feedback:
         return state["caution"] > _LEAST_ROUNDED_CAUTION
-    return noise.explained(state, bend) < 1
+    return True if explained is None else explained < 1
 
 
 def optimism(state: State, agreement: Agreement) -> Tensor:

@@ -46,10 +46,10 @@ def explained(state: Pairs, bend: Pair) -> Pair:
     return (_TAILS * state["noise"] / bend.clamp_min(tiny)).clamp_max(1)
 
 
-def least_gain(state: Pairs, bend: Pair) -> Pair:
-    """The η that this `bend` must still allow."""
+def least_gain(state: Pairs, share: Pair) -> Pair:
+    """The η that a round must still allow, if noise explains this share of its bend."""
     least = (_STEP / state["epoch"] ** _DECAY).clamp_max(_QUIET_GAIN)
-    return least * explained(state, bend).sqrt()
+    return least * share.sqrt()
 
 
 def steadied(change: Pair, gain: Any) -> Pair:
