@@ -1,9 +1,10 @@
-"""Where release 0.1 kept what users' subclasses import and their pickled modules name."""
+"""Where earlier releases kept what users' subclasses import and their pickled modules name."""
 
 import sys
 
 from dmdtorch import precision
 from dmdtorch.algorithms import agreement, base
+from dmdtorch.certify import gap, reference
 from dmdtorch.distributed import ranks
 from dmdtorch.nn import Arena
 from dmdtorch.problem import adapters, bilinear, costs, game, placed
@@ -15,6 +16,8 @@ _MODULES = {
     "games.costs": costs,
     "games.game": game,
     "games.match": placed,
+    "metrics.gap": gap,
+    "metrics.reference": reference,
     "ranks": ranks,
     "run.result": result,
 }

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmdtorch.certify.checks import first_non_finite
 from dmdtorch.engines.round import Outcome, Round
 from dmdtorch.errors import NumericalError
 from dmdtorch.graphs.communication import State
 from dmdtorch.metrics.regret import Regret
-from dmdtorch.problem.checks import first_non_finite
 
 # Rounds are checked for NaNs together, but only as many as stay in cache.
 _UNCHECKED_NUMBERS, _UNCHECKED_ROUNDS = 200_000, 32

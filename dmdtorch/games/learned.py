@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from dmdtorch import arguments
+from dmdtorch.certify.gap import central, evaluate
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.games.dealing import deal
 from dmdtorch.games.power_alloc import power_alloc
-from dmdtorch.metrics.gap import central, evaluate
 from dmdtorch.nn import SaddleNet
 from dmdtorch.problem.game import Game, team_sizes
 

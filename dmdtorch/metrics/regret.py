@@ -17,8 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmdtorch.certify import hindsight
 from dmdtorch.geometry import Penalised
-from dmdtorch.metrics import hindsight
 from dmdtorch.precision import in_float64
 from dmdtorch.problem.placed import PlacedGame
 

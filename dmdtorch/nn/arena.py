@@ -8,16 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from dmdtorch import arguments
+from dmdtorch.certify import checks
+from dmdtorch.certify.gap import certificate, feasible, member, value
 from dmdtorch.draws import Draws
 from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
 from dmdtorch.graphs.gossip import Spectrum
-from dmdtorch.metrics.gap import certificate, feasible, member, value
 from dmdtorch.nn.loop_checks import LoopChecks
 from dmdtorch.nn.mixing import GraphMixing, heard_rivals
 from dmdtorch.nn.team import Team
-from dmdtorch.problem import checks
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame, geometries
 

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from dmdtorch.certify.checks import agent_values
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
@@ -18,7 +19,6 @@ from dmdtorch.geometry import Geometry, Penalty
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
-from dmdtorch.problem.checks import agent_values
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.run.session import Session

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmdtorch.certify import checks, gap, matrix_form
+from dmdtorch.certify.reference import Equilibrium, quick_equilibrium
 from dmdtorch.errors import DmdWarning, NumericalError
-from dmdtorch.metrics import gap, matrix_form, regret
+from dmdtorch.metrics import regret
 from dmdtorch.metrics.records import Answer, Measurement
-from dmdtorch.metrics.reference import Equilibrium, quick_equilibrium
-from dmdtorch.problem import checks
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.run.referee import Referee
 from dmdtorch.run.settings import Settings

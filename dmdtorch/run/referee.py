@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.metrics import shortfall
-from dmdtorch.metrics.gap import Certifier, Gaps
-from dmdtorch.metrics.progress import Progress
+from dmdtorch.certify import shortfall
+from dmdtorch.certify.gap import Certifier, Gaps
+from dmdtorch.certify.progress import Progress
 from dmdtorch.metrics.records import Answer, Measurement
 
 # Before this round a gap that stands still says nothing.
@@ -70,9 +70,15 @@ class Referee:
             if point is not None:
                 self.doubt = self._follow(certifier, k, point, best.gap, convex, final)
             if not self.doubt and self._is_stuck(certifier, k, best.gap):
+                late = [(r.x, r.y) for r in history if r.round >= history[-1].round / 2]
                 self.doubt = certifier.prober.run(
                     lambda: shortfall.rounding(
-                        certifier.prober, best, history, self.tol or 0, self.dtype
+                        certifier.prober,
+                        (best.x, best.y),
+                        best.gap,
+                        late,
+                        self.tol or 0,
+                        self.dtype,
                     )
                 )
         if not final:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dmdtorch import metrics, theory
-from dmdtorch.metrics.gap import central
+from dmdtorch.certify.gap import central
 from dmdtorch.run import Result
 from dmdtorch.run.comparing.scores import spread
 from dmdtorch.run.record.panels import Panel

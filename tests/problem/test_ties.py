@@ -6,7 +6,7 @@ from torch.nn.functional import softplus
 from torch.testing import assert_close
 
 import dmdtorch as dmd
-from dmdtorch.metrics.gap import central
+from dmdtorch.certify.gap import central
 from dmdtorch.problem import ties
 
 RING = dmd.Network.ring(3)

@@ -8,8 +8,8 @@ has no reply, then no finite action is optimal.
 import torch
 from torch import Tensor
 
-from dmdtorch.problem.probing import TeamCost
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify.probing import TeamCost
+from dmdtorch.certify.witness import dot
 
 _FAR = 1e12
 _SINGLE_COORDINATES, _MOST_RAYS = 4, 5

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from dmdtorch.problem.probing import TeamCost
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify.probing import TeamCost
+from dmdtorch.certify.witness import dot
 
 _STEP = 1e-5
 _LARGEST_HESSIAN = 256

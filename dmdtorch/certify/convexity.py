@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from dmdtorch.problem import curvature, witness
-from dmdtorch.problem.probing import TeamCost
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify import curvature, witness
+from dmdtorch.certify.probing import TeamCost
+from dmdtorch.certify.witness import dot
 
 _MOST_BASES, _SUSPECTS, _CHORDS, _ZOOMS = 24, 6, 12, 4
 # Tangents are taken this share of a long move inside the set. A guard such as clamp_min(1e-8)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmdtorch.metrics.mixture import Mixture, ProximalSteps
-from dmdtorch.problem import witness
-from dmdtorch.problem.probing import TeamCost
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify import witness
+from dmdtorch.certify.mixture import Mixture, ProximalSteps
+from dmdtorch.certify.probing import TeamCost
+from dmdtorch.certify.witness import dot
 
 _RUNGS, _ZOOMS = 24, 3
 _MOST_QUERIES, _MOST_TANGENTS = 200, 400

@@ -6,9 +6,9 @@ import torch
 from torch.nn.functional import softplus
 
 import dmdtorch as dmd
+from dmdtorch.certify import checks
+from dmdtorch.certify.gap import Certifier, central
 from dmdtorch.errors import DmdWarning
-from dmdtorch.metrics.gap import Certifier, central
-from dmdtorch.problem import checks
 
 ALONE = dmd.Simplex(1)
 

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from dmdtorch import arguments
+from dmdtorch.certify import bundle, convexity, tangents
+from dmdtorch.certify.probing import Prober
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
 from dmdtorch.geometry.base import Penalised
-from dmdtorch.metrics import bundle, tangents
-from dmdtorch.problem import convexity
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
-from dmdtorch.problem.probing import Prober
 
 TIGHT = 1.25
 """A tightened gap aims to be within this factor of the duality gap."""

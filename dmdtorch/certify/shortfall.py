@@ -7,17 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmdtorch.metrics import runaway
-from dmdtorch.metrics.progress import Progress
-from dmdtorch.metrics.records import Answer, Measurement
-from dmdtorch.problem.probing import Prober
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify import runaway
+from dmdtorch.certify.probing import Prober
+from dmdtorch.certify.progress import Progress
+from dmdtorch.certify.witness import dot
 
 _NAMED = 6
 # Beyond this many times its start, a coordinate has lost every digit of it.
 _ASTRONOMICAL = 1e18
 # Rounding errors pile up in the agents' sums, to this many times one round's.
 _PILED_UP = 1e3
+
+Means = tuple[list[float], list[float]]
+"""Both teams' mean estimates in one round."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,9 @@ def running_away(
     return None
 
 
-def _resolution(prober: Prober, answer: Answer, eps: float) -> float:
+def _resolution(prober: Prober, answer: Sequence[Tensor], eps: float) -> float:
     """About how much the gap changes when the answer's last digits do."""
-    points = [p.to(prober.placed.like).flatten() for p in (answer.x, answer.y)]
+    points = [p.to(prober.placed.like).flatten() for p in answer]
     # A longer nudge than one digit, scaled back afterwards, is not itself lost to rounding.
     nudge = 1e3 * torch.finfo(prober.placed.like.dtype).eps
     x, y = (
@@ -110,27 +112,31 @@ def _resolution(prober: Prober, answer: Answer, eps: float) -> float:
     return eps * total
 
 
-def _at_rest(rows: Sequence[Measurement], eps: float) -> bool:
+def _at_rest(means: Sequence[Means], eps: float) -> bool:
     """Whether the teams' mean estimates have moved by no more than their rounding."""
-    if len({(len(row.x), len(row.y)) for row in rows}) > 1:
+    if len({(len(x), len(y)) for x, y in means}) > 1:
         return False
-    teams = (torch.tensor([getattr(r, name) for r in rows], dtype=torch.float64) for name in "xy")
+    teams = (torch.tensor(team, dtype=torch.float64) for team in zip(*means, strict=True))
     return all((t - t[-1]).abs().max() <= _PILED_UP * eps * t.abs().max() for t in teams)
 
 
 def rounding(
-    prober: Prober, answer: Answer, history: Sequence[Measurement], tol: float, dtype: torch.dtype
+    prober: Prober,
+    answer: Sequence[Tensor],
+    gap: float,
+    late: Sequence[Means],
+    tol: float,
+    dtype: torch.dtype,
 ) -> Shortfall | None:
     """Say so if a gap that has stopped falling is as small as the arithmetic can make it."""
     eps = torch.finfo(dtype).eps
     resolution = _resolution(prober, answer, eps)
-    late = [row for row in history if row.round >= history[-1].round / 2]
-    if not answer.gap <= resolution * (_PILED_UP if _at_rest(late, eps) else 4):
+    if not gap <= resolution * (_PILED_UP if _at_rest(late, eps) else 4):
         return None
     name = str(dtype).removeprefix("torch.")
     advice = "use float64" if dtype == torch.float32 else "scale the objective down"
     return Shortfall(
-        f"Rounding in {name} keeps this game's gap at about {answer.gap:.1g}, so tol={tol:g} "
+        f"Rounding in {name} keeps this game's gap at about {gap:.1g}, so tol={tol:g} "
         f"cannot be met. Ask for a larger tol, or {advice}.",
         certain=True,
     )

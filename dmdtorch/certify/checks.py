@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dmdtorch.certify import convexity
+from dmdtorch.certify.probing import Prober
+from dmdtorch.certify.witness import show
 from dmdtorch.errors import InputError
-from dmdtorch.problem import convexity
 from dmdtorch.problem.placed import PlacedGame
-from dmdtorch.problem.probing import Prober
-from dmdtorch.problem.witness import show
 
 # Single-precision data must pass, so agreement is asked to about six digits only.
 _AGREEMENT = {torch.float64: 1e-6, torch.float32: 1e-4}

@@ -14,11 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms import noise
-from dmdtorch.algorithms.norms import along_face, columns, on_grid, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.survey import HOPS
 from dmdtorch.algorithms.teams import Teams
+from dmdtorch.algorithms.tracking import noise
+from dmdtorch.algorithms.tracking.norms import along_face, columns, on_grid, total
 from dmdtorch.draws import Draws
 from dmdtorch.geometry import Geometry, Penalised
 from dmdtorch.graphs.communication import State

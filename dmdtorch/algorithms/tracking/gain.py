@@ -21,11 +21,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms import noise
 from dmdtorch.algorithms.agreement import Agreement
-from dmdtorch.algorithms.norms import along_face, columns, on_grid, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.teams import Teams
+from dmdtorch.algorithms.tracking import noise
+from dmdtorch.algorithms.tracking.norms import along_face, columns, on_grid, total
 from dmdtorch.graphs.communication import State
 
 _GROWTH = 1.02

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms.norms import along_face, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each
 from dmdtorch.algorithms.teams import Teams
+from dmdtorch.algorithms.tracking.norms import along_face, total
 from dmdtorch.graphs.links import column
 
 _SAMPLES = 4

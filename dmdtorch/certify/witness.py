@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dmdtorch.problem.probing import TeamCost
+from dmdtorch.certify.probing import TeamCost
 
 # A violation must stand this far above the noise that is measured at its two points.
 _MARGIN = 30

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from dmdtorch import arguments
-from dmdtorch.algorithms import fixed_step, gain, noise, scaling
+from dmdtorch.algorithms import fixed_step
 from dmdtorch.algorithms.agreement import Agreement, TeamSetup
 from dmdtorch.algorithms.base import Algorithm
-from dmdtorch.algorithms.norms import along_face, columns, total
 from dmdtorch.algorithms.pair import Pair, Pairs, each, paired, parted
 from dmdtorch.algorithms.survey import Survey
 from dmdtorch.algorithms.teams import Teams
+from dmdtorch.algorithms.tracking import gain, noise, scaling
+from dmdtorch.algorithms.tracking.norms import along_face, columns, total
 from dmdtorch.errors import InputError
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.links import column

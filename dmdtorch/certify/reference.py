@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from dmdtorch import arguments
+from dmdtorch.certify import central_solvers, checks, linear_program, matrix_form, runaway
+from dmdtorch.certify.gap import Certifier, central
 from dmdtorch.errors import NumericalError
-from dmdtorch.metrics import central_solvers, linear_program, matrix_form, runaway
-from dmdtorch.metrics.gap import Certifier, central
-from dmdtorch.problem import checks
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 

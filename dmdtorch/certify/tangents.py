@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmdtorch.problem.probing import Prober, TeamCost
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify.probing import Prober, TeamCost
+from dmdtorch.certify.witness import dot
 
 # How far the generic points lie, in long moves. Rounding may swallow a short offset and leave the
 # tie in place, so what the shorter ones give must first stand a test against the cost's values.

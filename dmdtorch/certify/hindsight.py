@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dmdtorch.certify.linear_program import minimax
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import NumericalError
 from dmdtorch.geometry import Geometry, Penalised
 from dmdtorch.graphs.links import column
-from dmdtorch.metrics.linear_program import minimax
 
 Oracle = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Gives each function's value and a subgradient at its own row of the points.

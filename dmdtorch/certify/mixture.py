@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmdtorch.problem.probing import TeamCost
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify.probing import TeamCost
+from dmdtorch.certify.witness import dot
 
 _NEWTON_STEPS = 8
 _BACKTRACKS = 12

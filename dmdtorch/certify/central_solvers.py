@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from dmdtorch.metrics.mixture import Mixture, ProximalSteps
-from dmdtorch.problem.probing import Prober
-from dmdtorch.problem.witness import dot
+from dmdtorch.certify.mixture import Mixture, ProximalSteps
+from dmdtorch.certify.probing import Prober
+from dmdtorch.certify.witness import dot
 
 _STARTS = 4
 _LARGEST_NEWTON, _NEWTON_PAUSE = 400, 20

@@ -1,0 +1,1 @@
+"""What may be claimed of a game and of an answer: its gap, convexity, and reference solves."""
