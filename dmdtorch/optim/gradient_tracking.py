@@ -14,6 +14,7 @@ from dmdtorch.algorithms.tracking import Tracking
 from dmdtorch.errors import InputError
 from dmdtorch.nn.arena import Arena
 from dmdtorch.optim.base import GeometricOptimizer
+from dmdtorch.run.record import upgrade
 from dmdtorch.run.settings import Settings
 
 
@@ -53,7 +54,7 @@ class GradientTracking(GeometricOptimizer):
             {"params": [arena.x], "team": 0, "lr": first},
             {"params": [arena.y], "team": 1, "lr": second},
         ]
-        super().__init__(groups, {"lr": first, "agreement": dataclasses.asdict(agreement)})
+        super().__init__(groups, {"lr": first} | _stored(agreement))
         for parameter in (arena.x, arena.y):
             self.state[parameter] = self.algorithm.start(parameter.detach().clone())
         self._adopt(agreement)
@@ -73,10 +74,8 @@ class GradientTracking(GeometricOptimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        agreed = self.param_groups[0]["agreement"]
-        for number, parameter in enumerate((self.arena.x, self.arena.y)):
-            stored = state_dict["state"][number]
-            stored = stored if "lagging" in agreed else self.algorithm.upgraded(stored)
+        saved = upgrade.optimizer_state(state_dict, self.algorithm)
+        for parameter, stored in zip((self.arena.x, self.arena.y), saved["teams"], strict=True):
             # Torch casts every entry to the parameter's dtype, which would narrow the average.
             like = self.algorithm.start(parameter.detach())
             if like.keys() != stored.keys():
@@ -84,10 +83,10 @@ class GradientTracking(GeometricOptimizer):
                     "this state is from a GradientTracking with other switches. Pass the same ones."
                 )
             self.state[parameter] = {n: stored[n].to(like[n], copy=True) for n in like}
-        fresh = self.algorithm.adapt and "flood_rounds" not in agreed  # Format 1.
-        agreement = self._agreed(lr_given=False) if fresh else Agreement(**agreed)
+        agreed = saved["agreement"]
+        agreement = Agreement(**agreed) if agreed else self._agreed(lr_given=False)
         for group in self.param_groups:
-            group["agreement"] = dataclasses.asdict(agreement)
+            group.update(_stored(agreement))
         self._adopt(agreement)
 
     def moved(self, parameter: Any, gradient: Tensor, group: dict[str, Any]) -> Tensor:
@@ -130,3 +129,8 @@ class GradientTracking(GeometricOptimizer):
             self.state[parameter] = own
             if parameter.grad is not None:
                 parameter.copy_(own["estimate"])
+
+
+def _stored(agreement: Agreement) -> dict[str, Any]:
+    """What each parameter group carries into the `state_dict`."""
+    return {"format": upgrade.FORMAT, "agreement": dataclasses.asdict(agreement)}

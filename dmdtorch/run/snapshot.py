@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from dmdtorch.algorithms import Tracking
 from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.round import SPENT
@@ -14,6 +13,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
 from dmdtorch.run import fingerprint
+from dmdtorch.run.record import upgrade
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings
 
@@ -55,17 +55,13 @@ def restore(
 
     Only rank 0 needs to have `saved["teams"]`.
     """
+    saved = upgrade.checkpoint(saved, settings.algorithm)
     k = saved["round"]
     if k > settings.steps:
         raise InputError(f"cannot resume: {k} rounds are done, more than steps={settings.steps}.")
     if saved["actions"] is not None:
         game = game.with_actions(saved["actions"])
-    agreement: Agreement | None = Agreement(**saved["agreement"])
-    algorithm = settings.algorithm
-    if isinstance(algorithm, Tracking) and "lagging" not in saved["agreement"]:  # Format 1 or 2.
-        saved = saved | {"teams": saved["teams"] and list(map(algorithm.upgraded, saved["teams"]))}
-        if algorithm.adapt and "flood_rounds" not in saved["agreement"]:  # Format 1.
-            agreement = None
+    agreement = saved["agreement"] and Agreement(**saved["agreement"])
     session = Session(game, network, settings, ranks, agreement, saved["horizon"], resumed=True)
     ranks.jointly(lambda: fingerprint.check_outline(saved["outline"], session))
     for team in (0, 1):

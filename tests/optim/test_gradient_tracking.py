@@ -60,7 +60,7 @@ def test_a_state_in_format_2_goes_on():
     stored = optimizer.state_dict()
     for group in stored["param_groups"]:
         group["agreement"] = {k: v for k, v in group["agreement"].items() if k != "lagging"}
-        del stored["state"][group["team"]]["noise"]
+        del stored["state"][group["team"]]["noise"], group["format"]
     optimizer = GradientTracking(model)
     optimizer.load_state_dict(stored)
     play(model, optimizer, range(20, 40))
@@ -73,7 +73,7 @@ def test_a_state_from_the_first_release_goes_on():
     optimizer = GradientTracking(model)
     stored = optimizer.state_dict()
     for group, parameter in zip(stored["param_groups"], (model.x, model.y), strict=True):
-        del group["momentum"]
+        del group["momentum"], group["format"]
         group["lr"] = 0.05
         group["agreement"] = {"lr": 0.05, "exchanges": 3, "largest_lr": 0.1, "unit": 1.4}
         rows = dict.fromkeys(("estimate", "average", "anchor"), parameter.detach().clone())
@@ -88,3 +88,11 @@ def test_a_state_from_the_first_release_goes_on():
     assert torch.equal(model.y, fresh.y)
     play(model, optimizer, range(120, 800))
     assert model.gap() < 1e-6
+
+
+def test_a_state_from_a_later_release_asks_for_an_upgrade():
+    optimizer = GradientTracking(arena())
+    stored = optimizer.state_dict()
+    stored["param_groups"][0]["format"] += 1
+    with pytest.raises(InputError, match="Upgrade dmdtorch"):
+        GradientTracking(arena()).load_state_dict(stored)

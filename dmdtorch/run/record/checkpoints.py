@@ -13,9 +13,10 @@ import numpy as np
 import torch
 
 from dmdtorch.errors import DmdWarning, StorageError, first_line
+from dmdtorch.run.record import upgrade
 from dmdtorch.run.record.writing import atomic, writing_to
 
-FORMAT = 3
+FORMAT = upgrade.FORMAT
 _KEPT = 2
 
 

@@ -1,0 +1,42 @@
+"""What earlier releases stored, as today's code reads it.
+
+| format | what changed |
+|---|---|
+| 2 | tracking has a step for each coordinate, which needs a new survey of the network |
+| 3 | tracking measures its noise |
+| 4 | an optimizer's state says its format |
+"""
+
+from typing import Any
+
+from dmdtorch.algorithms import Algorithm, Tracking
+from dmdtorch.errors import InputError
+
+FORMAT = 4
+
+
+def checkpoint(saved: dict[str, Any], algorithm: Algorithm) -> dict[str, Any]:
+    """`saved` in today's format. Its "agreement" is None if the agents must agree afresh.
+
+    Its "teams" may be None, as on every rank but the first.
+    """
+    version = saved["format"]
+    if version < 3 and isinstance(algorithm, Tracking):
+        saved = saved | {"teams": saved["teams"] and list(map(algorithm.upgraded, saved["teams"]))}
+        if version == 1 and algorithm.adapt:
+            saved = saved | {"agreement": None}
+    return saved | {"format": FORMAT}
+
+
+def optimizer_state(state_dict: dict[str, Any], algorithm: Algorithm) -> dict[str, Any]:
+    """The "teams" and "agreement" of an optimizer's `state_dict`, as `checkpoint` gives them."""
+    group = state_dict["param_groups"][0]
+    agreement, teams = group["agreement"], [state_dict["state"][team] for team in (0, 1)]
+    # Before format 4 there was no number, but each format added to the agreement.
+    version = group.get("format", 1 + ("flood_rounds" in agreement) + ("lagging" in agreement))
+    if version > FORMAT:
+        raise InputError(
+            f"this state has format {version}, and this release reads up to {FORMAT}. "
+            "Upgrade dmdtorch."
+        )
+    return checkpoint({"format": version, "agreement": agreement, "teams": teams}, algorithm)
