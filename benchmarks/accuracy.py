@@ -68,7 +68,11 @@ def _rounds() -> Iterator[list[str]]:
         results = []
         for seed in range(seeds):
             game, network, span = build(seed)
-            results.append(dmd.solve(game, network, tol=1e-9 * span, seed=seed, faults=fault))
+            results.append(
+                dmd.solve(
+                    game, network, algorithm="tracking", tol=1e-9 * span, seed=seed, faults=fault
+                )
+            )
         steps = [result.steps for result in results]
         exchanges = statistics.median(r.cost["exchanges"] for r in results)
         met = f"{sum(bool(r.converged) for r in results)} of {seeds}"

@@ -1,5 +1,7 @@
 """Tracking with noise, kinks, late news and one-way links, against answers found another way."""
 
+from functools import partial
+
 import by_hand
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import dmdtorch as dmd
 from dmdtorch.algorithms import Tracking
 from dmdtorch.faults import Drop, Noise, Sleep, Stale
 
+solve = partial(dmd.solve, algorithm="tracking")
 RING = dmd.Network.ring(4)
 
 
@@ -45,7 +48,7 @@ def test_mini_batches_fit_about_as_well_as_their_samples_allow(seed):
 @pytest.mark.parametrize("seed", [1, 2])
 def test_noise_neither_stops_the_agents_nor_unbalances_their_steps(seed):
     game, network = dmd.games.interdiction(seed=seed), dmd.Network.pool(10, seed=seed)
-    result = dmd.solve(game, network, faults=Noise(0.01), tol=5e-4, steps=100_000, seed=seed)
+    result = solve(game, network, faults=Noise(0.01), tol=5e-4, steps=100_000, seed=seed)
     assert result.converged
 
 
@@ -86,7 +89,7 @@ def test_a_penalty_keeps_its_weight_under_push_sum(settings):
         x_penalty=dmd.L1(0.2),
     )
     network, drop = unbalanced(8, 0), Drop(0.2, one_way=True)
-    result = dmd.solve(game, network, faults=drop, steps=20_000, **settings)
+    result = solve(game, network, faults=drop, steps=20_000, **settings)
     assert_close(result.x, torch.nn.functional.softshrink(centres.mean(0), 0.2), atol=1e-8, rtol=0)
 
 
@@ -98,7 +101,7 @@ def test_a_rival_that_rests_on_a_vertex_leaves_the_tracker_sound(seed):
     forbidden = rng.integers(4)
     mean[forbidden, rng.integers(3)] = -1e9
     own = [mean + noise - noise.mean(0) for noise in rng.normal(size=(2, 4, 4, 3))]
-    result = dmd.solve(dmd.games.matrix(*own), dmd.Network.ring(4, directed=True), tol=1e-8)
+    result = solve(dmd.games.matrix(*own), dmd.Network.ring(4, directed=True), tol=1e-8)
     expected = by_hand.value_by_lp(np.delete(mean, forbidden, 0))
     assert result.value == pytest.approx(expected, abs=1e-7)
 
@@ -106,21 +109,21 @@ def test_a_rival_that_rests_on_a_vertex_leaves_the_tracker_sound(seed):
 @pytest.mark.parametrize("seed", [1, 3, 4])
 def test_late_news_from_the_last_epoch_is_not_taken_for_instability(seed):
     game, network = dmd.games.power_alloc(), dmd.Network.ring(6)
-    assert dmd.solve(game, network, faults=Stale(0.7), steps=1000, seed=seed).converged
+    assert solve(game, network, faults=Stale(0.7), steps=1000, seed=seed).converged
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_agents_that_miss_the_probes_do_not_lengthen_the_steps(seed):
     game = dmd.games.dispatch(seed=seed)
     network = dmd.Network.ring(game.agents[0])
-    late = dmd.solve(game, network, faults=Stale(0.7), tol=1e-6, steps=20_000, seed=seed)
+    late = solve(game, network, faults=Stale(0.7), tol=1e-6, steps=20_000, seed=seed)
     assert late.converged
-    assert late.value == pytest.approx(dmd.solve(game, network, tol=1e-6).value, abs=1e-5)
+    assert late.value == pytest.approx(solve(game, network, tol=1e-6).value, abs=1e-5)
 
 
 def test_agents_with_one_cost_do_not_drift_apart_on_a_digraph():
     payoffs = np.array([[-14, -7, 2], [17, 3, 1], [3, 7, -1e9], [10, -12, 11]])
-    result = dmd.solve(dmd.games.matrix(payoffs), unbalanced(4, 2), steps=5000, seed=2)
+    result = solve(dmd.games.matrix(payoffs), unbalanced(4, 2), steps=5000, seed=2)
     assert result.value == pytest.approx(by_hand.value_by_lp(payoffs[[0, 1, 3]]), abs=1e-9)
 
 
@@ -129,5 +132,5 @@ def test_agents_with_one_cost_do_not_drift_apart_on_a_digraph():
 def test_one_way_links_that_come_and_go(fault, seed):
     payoffs = np.random.default_rng(seed).normal(size=(4, 3))
     network = dmd.Network.ring(9, directed=True)
-    result = dmd.solve(dmd.games.matrix(payoffs), network, faults=fault, steps=50_000, seed=seed)
+    result = solve(dmd.games.matrix(payoffs), network, faults=fault, steps=50_000, seed=seed)
     assert by_hand.matrix_gap(payoffs, result.x, result.y) <= 1e-9

@@ -1,4 +1,6 @@
-"""`solve` takes its scale from the cost, not from the sets or the units."""
+"""Tracking takes its scale from the cost, not from the sets or the units."""
+
+from functools import partial
 
 import by_hand
 import numpy as np
@@ -9,6 +11,7 @@ from torch.testing import assert_close
 
 import dmdtorch as dmd
 
+solve = partial(dmd.solve, algorithm="tracking")
 RING = dmd.Network.ring(4)
 
 
@@ -32,7 +35,7 @@ def quadratic(seed, units=(1, 1), half=3.0):
 def rounds_to_reach(game, saddle, unit=1):
     """Rounds until x is right to eight digits. A wide box inflates the gap, so that is no guide."""
     errors = {"error": lambda x, y: float(((x - saddle) / unit).abs().max())}
-    result = dmd.solve(
+    result = solve(
         game, RING, tol=0, steps=5000, metrics=errors, callback=lambda row: row["error"] < 1e-8
     )
     assert result.history[-1]["error"] < 1e-8
@@ -64,7 +67,7 @@ def test_a_linear_programme_as_its_lagrangian(seed):
 
     game = dmd.Game(lagrangian, dmd.Orthant(9), dmd.Reals(4), data)
     best = linprog(data["prices"].mean(0), A_eq=rows.mean(0), b_eq=data["sides"].mean(0))
-    assert dmd.solve(game, RING, tol=1e-8, steps=30_000).value == pytest.approx(best.fun, abs=1e-7)
+    assert solve(game, RING, tol=1e-8, steps=30_000).value == pytest.approx(best.fun, abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -72,7 +75,7 @@ def test_a_forbidden_move_costs_no_digits(seed):
     payoffs = np.random.default_rng(seed).normal(size=(6, 5))
     expected = by_hand.value_by_lp(payoffs[1:])
     payoffs[0] = -1e9
-    result = dmd.solve(dmd.games.matrix(payoffs), RING, steps=5000)
+    result = solve(dmd.games.matrix(payoffs), RING, steps=5000)
     assert result.value == pytest.approx(expected, abs=1e-9)
 
 
@@ -84,7 +87,7 @@ def test_a_forbidden_move_costs_no_digits(seed):
     ],
 )
 def test_a_forbidden_move_that_is_tried_for_a_while_does_not_freeze_the_others(payoffs):
-    result = dmd.solve(dmd.games.matrix(payoffs), RING, tol=1e-8, steps=5000)
+    result = solve(dmd.games.matrix(payoffs), RING, tol=1e-8, steps=5000)
     assert by_hand.matrix_gap(np.array(payoffs), result.x, result.y) <= 1e-8
 
 
@@ -96,13 +99,13 @@ def test_an_exponential_in_a_wide_box():
         dmd.Simplex(1),
         means,
     )
-    result = dmd.solve(game, RING, tol=1e-7, steps=3000)
+    result = solve(game, RING, tol=1e-7, steps=3000)
     assert_close(result.x, means.mean(0).log(), atol=1e-7, rtol=0)
 
 
 def test_a_long_path_needs_few_exchanges():
     payoffs = np.random.default_rng(0).normal(size=(50, 6, 6))
-    result = dmd.solve(dmd.games.matrix(payoffs), dmd.Network.of(dmd.graphs.path, 50))
+    result = solve(dmd.games.matrix(payoffs), dmd.Network.of(dmd.graphs.path, 50))
     assert by_hand.matrix_gap(payoffs.mean(0), result.x, result.y) <= 1e-9
     assert result.cost["exchanges"] < 500_000
 
@@ -110,5 +113,5 @@ def test_a_long_path_needs_few_exchanges():
 def test_a_directed_ring_whose_links_fail_half_the_time():
     payoffs = np.random.default_rng(0).normal(size=(20, 4, 4))
     network, drop = dmd.Network.ring(20, directed=True), dmd.faults.Drop(0.5, one_way=True)
-    result = dmd.solve(dmd.games.matrix(payoffs), network, faults=drop, steps=200_000)
+    result = solve(dmd.games.matrix(payoffs), network, faults=drop, steps=200_000)
     assert by_hand.matrix_gap(payoffs.mean(0), result.x, result.y) <= 1e-9

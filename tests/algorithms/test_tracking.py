@@ -1,3 +1,5 @@
+from functools import partial
+
 import by_hand
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import dmdtorch as dmd
 from dmdtorch.algorithms import Tracking
 from dmdtorch.errors import DmdWarning
 
+solve = partial(dmd.solve, algorithm="tracking")
 PRIVATE = np.random.default_rng(0).normal(size=(10, 20, 20))
 MEAN = PRIVATE.mean(0)
 UNBALANCED = dmd.Network(dmd.graphs.random(10, degree=1.4, directed=True))
@@ -45,14 +48,14 @@ def test_steps_by_hand():
 def test_interdiction_to_nine_digits_for_every_agent(seed):
     game = dmd.games.interdiction(seed=seed)
     tol = 1e-9 * game.mean_detection.max()
-    result = dmd.solve(game, dmd.Network.pool(10, seed=seed), tol=tol, steps=30_000, seed=seed)
+    result = solve(game, dmd.Network.pool(10, seed=seed), tol=tol, steps=30_000, seed=seed)
     payoffs = -game.splits[0].objective.incidence.numpy() * game.mean_detection
     for x, y in zip(result.estimates["x"], result.estimates["y"], strict=True):
         assert by_hand.matrix_gap(payoffs, x, y) <= tol
 
 
 def test_power_allocation_within_5000_rounds():
-    result = dmd.solve(dmd.games.power_alloc(), dmd.Network.ring(6), steps=5000)
+    result = solve(dmd.games.power_alloc(), dmd.Network.ring(6), steps=5000)
     expected = [[0.429816117179, 0.304816117179, 0.265367765642]] * 6
     np.testing.assert_allclose(result.estimates["x"], expected, atol=1e-8, rtol=0)
 
@@ -60,7 +63,7 @@ def test_power_allocation_within_5000_rounds():
 def test_the_jamming_game():
     noise = [2, 6, 5, 8, 3, 9, 5, 6, 7, 3]
     game = dmd.games.power_alloc(noise=noise, gains=1, signal_budget=20, noise_budget=10)
-    result = dmd.solve(game, dmd.Network.ring(10), tol=1e-10)
+    result = solve(game, dmd.Network.ring(10), tol=1e-10)
     assert 10 * result.value == pytest.approx(2.8596682079, abs=1e-9)
     assert result.y.tolist() == pytest.approx([3.6, 0, 0.6, 0, 2.6, 0, 0.6, 0, 0, 2.6], abs=1e-6)
 
@@ -74,7 +77,7 @@ def test_the_jamming_game():
 def test_private_matrices_at_any_scale(network, faults, scale):
     assert UNBALANCED.team1.push_sum
     tol = 1e-9 * np.ptp(MEAN)
-    result = dmd.solve(
+    result = solve(
         dmd.games.matrix(scale * PRIVATE), network, faults=faults, tol=scale * tol, steps=150_000
     )
     assert by_hand.matrix_gap(MEAN, result.x, result.y) <= tol
@@ -93,7 +96,7 @@ def test_private_matrices_at_any_scale(network, faults, scale):
     ],
 )
 def test_small_and_degenerate_matrices(payoffs, maximize, value):
-    result = dmd.solve(dmd.games.matrix(payoffs, maximize=maximize), dmd.Network.ring(4))
+    result = solve(dmd.games.matrix(payoffs, maximize=maximize), dmd.Network.ring(4))
     assert result.value == pytest.approx(value, abs=1e-9)
 
 
@@ -101,7 +104,7 @@ def test_blocks_of_very_different_size():
     def cost(x, y):
         return (x[0] / 1e3 - 0.3) ** 2 + (x[1] * 1e3 - 0.6) ** 2 + y[0] * (x[0] / 1e3 - x[1] * 1e3)
 
-    result = dmd.solve(dmd.Game(cost, dmd.Box(0, [1e3, 1e-3]), dmd.Ball([0], 1)), steps=20_000)
+    result = solve(dmd.Game(cost, dmd.Box(0, [1e3, 1e-3]), dmd.Ball([0], 1)), steps=20_000)
     assert result.x.tolist() == pytest.approx([450, 4.5e-4], rel=1e-6)
 
 
@@ -109,18 +112,18 @@ def test_a_kink_at_the_start_does_not_shrink_the_step():
     game = dmd.Game(
         lambda x, y: x.norm() + (x - 1).square().sum(), dmd.Ball([0, 0], 3), dmd.Simplex(1)
     )
-    assert dmd.solve(game, steps=1000).x.tolist() == pytest.approx([1 - 8**-0.5] * 2)
+    assert solve(game, steps=1000).x.tolist() == pytest.approx([1 - 8**-0.5] * 2)
 
 
 def test_entropy_geometry():
-    result = dmd.solve(dmd.games.matrix([[1, 2], [3, 1]], maximize=False), geometry="entropy")
+    result = solve(dmd.games.matrix([[1, 2], [3, 1]], maximize=False), geometry="entropy")
     assert result.x.tolist() == pytest.approx([2 / 3, 1 / 3])
 
 
 def test_it_recovers_from_a_step_100_times_too_large():
     game, network = dmd.games.matrix(PRIVATE), dmd.Network.ring(10)
     lr = 100 * dmd.train(game, network, algorithm="tracking", steps=1).settings["lr"]
-    assert dmd.solve(game, network, lr=lr, steps=150_000).converged
+    assert solve(game, network, lr=lr, steps=150_000).converged
     assert dmd.train(game, network, algorithm=Tracking(adapt=False), lr=lr, steps=20_000).gap > 1e-4
 
 
@@ -128,7 +131,7 @@ def test_it_recovers_from_a_step_100_times_too_large():
 def test_each_part_speeds_it_up(part, agents):
     """Optimism matters at long steps, which a lone agent takes and a ring of unlike ones cannot."""
     game, network = dmd.games.matrix(PRIVATE[:agents]), dmd.Network.ring(agents)
-    whole = dmd.solve(game, network)
+    whole = solve(game, network)
     without = dmd.train(
         game,
         network,
@@ -142,7 +145,7 @@ def test_each_part_speeds_it_up(part, agents):
 
 def test_a_run_that_falls_short_says_so_and_keeps_its_best_answer():
     with pytest.warns(DmdWarning, match="not converged"):
-        result = dmd.solve(
+        result = solve(
             dmd.games.matrix(PRIVATE), steps=300, lr=50.0, algorithm=Tracking(adapt=False)
         )
     best = min(min(row["gap/last"], row["gap/average"]) for row in result.history)
@@ -151,7 +154,7 @@ def test_a_run_that_falls_short_says_so_and_keeps_its_best_answer():
 
 
 def test_float32_reaches_its_own_precision():
-    result = dmd.solve(dmd.games.power_alloc(), tol=1e-6, dtype=torch.float32, steps=5000)
+    result = solve(dmd.games.power_alloc(), tol=1e-6, dtype=torch.float32, steps=5000)
     assert result.value == pytest.approx(0.575153542469, abs=1e-6)
 
 
@@ -176,6 +179,6 @@ def test_costs_are_counted():
 def test_a_digraph_that_turns_disagreement_does_not_make_the_steps_unstable(seed):
     payoffs = np.random.default_rng(seed).normal(size=(10, 20, 20))
     network = dmd.Network(dmd.graphs.random(10, degree=1.4, directed=True, seed=seed))
-    result = dmd.solve(dmd.games.matrix(payoffs), network, tol=1e-9, steps=30_000, seed=seed)
+    result = solve(dmd.games.matrix(payoffs), network, tol=1e-9, steps=30_000, seed=seed)
     mean = payoffs.mean(0)
     assert (mean @ result.y.numpy()).max() - (result.x.numpy() @ mean).min() < 1e-9
