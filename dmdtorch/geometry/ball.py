@@ -9,6 +9,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.geometry import operators, roots
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty
+from dmdtorch.interior import Constraints, Sphere
 
 _MOST_NEWTON_STEPS = 100
 
@@ -123,6 +124,10 @@ class Ball(Geometry):
                 level, lambda at: -self._room(self._pulled(target, steps, at, penalty))
             ).where(level > 0, 0)
         return self._pulled(target, steps, level, penalty)
+
+    def _constraints(self) -> Constraints:
+        sphere = Sphere(0, self.center.flatten(), self.radius)
+        return Constraints.around(self.center, spheres=(sphere,))
 
     def start(self) -> Tensor:
         return self.center.clone()

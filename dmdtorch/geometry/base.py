@@ -1,13 +1,15 @@
 """What the rest of the package asks of a set, with or without a penalty."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
-from dmdtorch.geometry.penalties import L1, Penalty
+from dmdtorch.geometry.penalties import L1, Penalty, l1_weight
+from dmdtorch.interior import Constraints
 
 # Each shortcut, and the methods whose meaning it has built in.
 _SHORTCUTS = {
@@ -16,6 +18,7 @@ _SHORTCUTS = {
     "proximal_step": ("project", "step"),
     "retract": ("project",),
     "nonnegative": ("project",),
+    "_constraints": ("project", "linear_minimizer"),
     "linear_gain": ("linear_minimizer",),
     "proximal_gain": ("linear_minimizer",),
 }
@@ -150,6 +153,10 @@ class Geometry(ABC):
         return (
             penalty.weight if type(penalty) is L1 and (self.nonnegative or penalty._zero) else None
         )
+
+    def _constraints(self) -> Constraints | None:
+        """X and its penalty as Newton's method takes them; None if they have no such form."""
+        return None
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         """∇ψ(point)."""
@@ -290,6 +297,12 @@ class Penalised(Geometry):
     def penalty(self, point: Tensor) -> Tensor:
         value = self.term.value(point)
         return value.sum(self.axes) if self.term.separable else value
+
+    def _constraints(self) -> Constraints | None:
+        plain, weight = self.plain._constraints(), l1_weight(self.term)
+        if plain is None or weight is None:
+            return None
+        return replace(plain, l1=weight.expand(self.shape).flatten())
 
     def project(self, point: Tensor) -> Tensor:
         return self.plain.project(point)

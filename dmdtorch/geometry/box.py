@@ -10,6 +10,7 @@ from dmdtorch import arguments
 from dmdtorch.geometry import bounds
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
+from dmdtorch.interior import Constraints
 
 
 class Box(Geometry):
@@ -66,6 +67,9 @@ class Box(Geometry):
         best = torch.where(gradient > weight, low, torch.where(gradient < -weight, high, kink))
         gains = gradient * (point - best) + weight * (point.abs() - best.abs())
         return gains.clamp_min(0).sum(self.axes)
+
+    def _constraints(self) -> Constraints:
+        return Constraints.around(Box.start(self), self.low, self.high)
 
     def tangent(self, vector: Tensor) -> Tensor:
         return vector * (self.low < self.high).to(vector)

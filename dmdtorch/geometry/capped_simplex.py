@@ -10,6 +10,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.geometry import threshold
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
+from dmdtorch.interior import Constraints
 
 # A cap such as 1/49, times 49, misses 1 by about this much.
 _ROUNDING = 4 * torch.finfo(torch.float64).eps
@@ -80,6 +81,11 @@ class CappedSimplex(Geometry):
             return super().proximal_step(point, gradient, steps, penalty)
         moved = threshold.proximal_step(point, gradient, steps, penalty, self.total, self.cap)
         return self._exact(moved)
+
+    def _constraints(self) -> Constraints:
+        if self._full == self.dim:
+            return Constraints.around(point := CappedSimplex.start(self), point, point)
+        return Constraints.shares(self.dim, self.total, self.cap)
 
     def tangent(self, vector: Tensor) -> Tensor:
         return (vector - vector.mean(-1, keepdim=True)) * (self._full < self.dim)

@@ -8,6 +8,7 @@ from torch import Tensor
 from dmdtorch.errors import InputError
 from dmdtorch.geometry.base import Geometry, Penalised
 from dmdtorch.geometry.penalties import Penalty
+from dmdtorch.interior import Constraints
 
 
 class Product(Geometry):
@@ -92,6 +93,10 @@ class Product(Geometry):
 
     def proximal_gain(self, point: Tensor, gradient: Tensor, penalty: Penalty) -> Tensor:
         return torch.stack(self._each_penalised("proximal_gain", penalty, point, gradient)).sum(0)
+
+    def _constraints(self) -> Constraints | None:
+        known = [found for part in self.parts if (found := part._constraints())]
+        return Constraints.joined(known) if len(known) == len(self.parts) else None
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         return self._join(self._each("mirror_gradient", point))

@@ -11,6 +11,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.geometry import threshold
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
+from dmdtorch.interior import Constraints
 
 MIRRORS = ("entropy", "euclidean")
 
@@ -91,6 +92,9 @@ class Simplex(Geometry):
                 'Use geometry="euclidean".'
             )
         return threshold.proximal_step(point, gradient, steps, penalty, self.total)
+
+    def _constraints(self) -> Constraints:
+        return Constraints.shares(self.dim, self.total)
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         return point.log() + 1 if self.entropic else point

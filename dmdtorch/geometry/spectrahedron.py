@@ -8,6 +8,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.geometry import operators, threshold
 from dmdtorch.geometry.base import Geometry
+from dmdtorch.interior import Constraints
 
 
 def _symmetric(matrix: Tensor) -> Tensor:
@@ -61,6 +62,15 @@ class Spectrahedron(Geometry):
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         lowest = _spectrum(direction)[1][..., :1]
         return self.trace * (lowest * lowest.mT)
+
+    def _constraints(self) -> Constraints:
+        identity = torch.eye(self.dim, dtype=torch.float64)
+        above, beside = torch.triu_indices(self.dim, self.dim, 1)
+        entries = identity[above, :, None] * identity[beside, None]
+        rows = torch.cat([identity[None], entries - entries.mT]).flatten(1)
+        rights = self.trace * (torch.arange(len(rows)) == 0).double()
+        middle = Spectrahedron.start(self)
+        return Constraints.around(middle, equations=(rows, rights), matrices=((0, self.dim),))
 
     def tangent(self, vector: Tensor) -> Tensor:
         identity = torch.eye(self.dim, dtype=vector.dtype, device=vector.device)

@@ -13,6 +13,7 @@ from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.geometry.polytope import calls, constraints, interior
 from dmdtorch.geometry.polytope.region import Region
 from dmdtorch.geometry.polytope.system import System
+from dmdtorch.interior import Constraints
 
 _HOPS = 4
 
@@ -160,6 +161,17 @@ class Polytope(Geometry):
         problem = self._parts(point), self._split_slope(gradient, weight)
         ends = map(self._parts, self._box(point))
         return calls.gain(self._split_region, *problem, *ends).clamp_min(0)
+
+    def _constraints(self) -> Constraints:
+        """What all points of the set meet exactly is an equation, however it was written."""
+        system, inside, size = self._region.system, Polytope.start(self), self.size
+        rows, limits = torch.from_numpy(system.matrix) / self._units, system.high[size:]
+        held, tight = torch.from_numpy(self._pinned).split([size, len(rows)])
+        equations, inequalities = (
+            (rows[own], torch.from_numpy(limits)[own]) for own in (tight, ~tight)
+        )
+        low, high = (inside.where(held, end) for end in (self.low, self.high))
+        return Constraints.around(inside, low, high, equations=equations, inequalities=inequalities)
 
     def tangent(self, vector: Tensor) -> Tensor:
         if self._hull.shape[1] == self.size:

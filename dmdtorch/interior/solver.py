@@ -1,0 +1,256 @@
+"""Mehrotra's predictor and corrector, for a monotone field on a convex set.
+
+The answer is a z at which no move within the set goes against the field F. With F the gradient of a
+convex cost, that is its minimum; with F each team's gradient of its own cost, an equilibrium.
+`lagrangian` leaves only slacks s in cones, with duals λ, and the iterates follow s∘λ = μ to μ = 0.
+"""
+
+import enum
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dmdtorch.interior import cones
+from dmdtorch.interior.constraints import Constraints
+from dmdtorch.interior.field import Field
+from dmdtorch.interior.lagrangian import Lagrangian
+from dmdtorch.interior.linear import Matrix, System, times
+from dmdtorch.interior.start import first_point
+
+_EPS = torch.finfo(torch.float64).eps
+# A step goes this share of the way to the boundary.
+_TO_BOUNDARY = 0.995
+# What the linearisation missed may be this share of the full step, in Newton's own norm. Below 1,
+# a step along a single coordinate always leaves a smaller slope.
+_REMAINDER = 0.75
+# Trials shrink by these factors, and by the last from then on: with no curvature in sight, a
+# step is too long by many orders of magnitude.
+_SHRINKING = (0.5, 0.5, 0.5, 0.25, 0.25, 0.1)
+_MOST_TRIALS = 60
+# A predictor that gets this far has found which bounds bind.
+_IN_SIGHT = 0.8
+# μ stops falling at this share of the problem's terms, far below their rounding. The steps then
+# only centre, which settles the coordinates that a logarithm holds at 1e-20.
+_LEAST_MU = _EPS**1.5
+# Where the answer is 0 and so are all terms, they count as this.
+_NOTHING = 1e-60
+# Steps that change the cost by less than its rounding: enough to reach that floor and centre.
+_QUIET_STEPS = 8
+# A matrix cannot be held closer to its cone's boundary than about this. There, no step is left.
+_EXHAUSTED = _EPS**0.75
+MOST_STEPS = 150
+"""Problems take tens of steps. One that takes this many has a kink, or no answer."""
+
+
+class Status(enum.IntEnum):
+    RUNNING = 0
+    SETTLED = 1
+    """Only rounding is left."""
+    BLOCKED = 2
+    """No step was finite and close to its linearisation."""
+    SLOW = 3
+    """`MOST_STEPS` did not settle it."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The solver's whole state. Each tensor is `[problems, …]`, and the last three are integers.
+
+    Attributes:
+        unknowns: z, then the multipliers.
+        field: F(z).
+        landing: a guess of the answer, with the bounds that seem to bind overshot, to be projected
+            onto the set. Near the end its error is about the square of the last iterate's. NaN
+            until the end is in sight.
+        length: the share of the full step that was last taken.
+        quiet: the last steps in a row that changed nothing but rounding.
+    """
+
+    unknowns: Tensor
+    slack: Tensor
+    dual: Tensor
+    field: Tensor
+    landing: Tensor
+    length: Tensor
+    steps: Tensor
+    quiet: Tensor
+    status: Tensor
+
+
+class _Direction(NamedTuple):
+    unknowns: Tensor
+    slack: Tensor
+    dual: Tensor
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(1, keepdim=True)
+
+
+def _finite(rows: Tensor) -> Tensor:
+    return (0 * rows).sum(1, keepdim=True) == 0
+
+
+class Solver:
+    """Solves a batch of problems that share their constraints. No problem affects another.
+
+    >>> class Pull:  # The gradient of ‖z − (2, 0.5)‖²/2.
+    ...     affine = True
+    ...     __call__ = lambda _, z: z - torch.tensor([2, 0.5])
+    ...     jacobian = lambda _, z: torch.eye(2).to(z)[None]
+    >>> square = Constraints.around(torch.zeros(2).double(), low=-1.0, high=1.0)
+    >>> solver = Solver(Pull(), square)
+    >>> solver.point(solver.solve(square.inside[None])).round(decimals=12).tolist()
+    [[1.0, 0.5]]
+    """
+
+    def __init__(self, field: Field, constraints: Constraints) -> None:
+        self.field, self.constraints = field, constraints
+        self._form = Lagrangian(constraints)
+        self._degree = max(1, self._form.bounds + sum(n for _, n in constraints.matrices))
+        self._affine = field.affine and not constraints.spheres
+        self._matrix: Matrix | None = None
+
+    def point(self, iterate: Iterate) -> Tensor:
+        """z. It is inside all constraints, except that it may have left a ball."""
+        return self._form.point(iterate.unknowns)
+
+    def solve(self, points: Tensor) -> Iterate:
+        """Step from these points of the set until no problem is running."""
+        iterate = self.start(points)
+        while (iterate.status == Status.RUNNING).any():
+            iterate = self.step(iterate)
+        return iterate
+
+    def blank(self, problems: int) -> Iterate:
+        """Zeros in the shapes of an iterate."""
+        form, like = self._form, self.constraints.inside
+        sizes = (form.unknowns, len(form.at), len(form.at), form.size, form.size, 1)
+        counts = (like.new_zeros(problems, 1, dtype=torch.int64) for _ in range(3))
+        return Iterate(*(like.new_zeros(problems, size) for size in sizes), *counts)
+
+    def start(self, points: Tensor) -> Iterate:
+        """A centred iterate near these points of the set, which may lie on its boundary."""
+        form, blank = self._form, self.blank(len(points))
+        points, field = first_point(form, self.field, points)
+        unknowns = form.padded(points)
+        slack = form.slack(unknowns)
+        pulls = form.field(unknowns, field).index_select(1, form.at).abs()
+        mu = _dot(pulls, slack.abs()) / self._degree
+        mu = mu.where(mu > 0, 1)
+        # An inequality's multiplier is so far 0. The room that is left in it becomes its dual.
+        lacking = torch.where(slack[:, : form.bounds] == 0, (mu / pulls)[:, : form.bounds], 0)
+        slack = form.slack(unknowns.index_add_(1, form.at[: form.bounds], lacking))
+        nothing = torch.zeros_like(slack)
+        dual = self._cone(slack, slack)[0].aim(mu, nothing, nothing)
+        status = torch.where(_finite(field), Status.RUNNING, Status.BLOCKED)
+        return replace(blank, unknowns=unknowns, slack=slack, dual=dual, field=field, status=status)
+
+    def _cone(
+        self, slack: Tensor, dual: Tensor
+    ) -> tuple[cones.Cone, cones.Nonnegative, list[cones.Semidefinite]]:
+        """All cones as one, and each kind apart."""
+        if not self.constraints.matrices:
+            return (bounds := cones.Nonnegative(slack, dual)), bounds, []
+        orders = [n for _, n in self.constraints.matrices]
+        sizes = [self._form.bounds, *(n * n for n in orders)]
+        first, *rest = zip(slack.split(sizes, 1), dual.split(sizes, 1), strict=True)
+        bounds = cones.Nonnegative(*first)
+        blocks = [cones.Semidefinite(*own, n) for own, n in zip(rest, orders, strict=True)]
+        return cones.Joined([bounds, *blocks], sizes), bounds, blocks
+
+    def _linearised(self, iterate: Iterate) -> tuple[Matrix, cones.Cone, System]:
+        form, unknowns = self._form, iterate.unknowns
+        bounded = form.at[: form.bounds]
+        if self._matrix is None or not self._affine:
+            jacobian = form.jacobian(unknowns, self.field.jacobian(self.point(iterate)))
+            self._matrix = Matrix(jacobian, bounded)
+        cone, bounds, blocks = self._cone(iterate.slack, iterate.dual)
+        whole = Matrix(self._matrix.entries.clone(), bounded) if blocks else self._matrix
+        for (start, n), block in zip(self.constraints.matrices, blocks, strict=True):
+            whole.entries[:, start : start + n * n, start : start + n * n] += block.matrix()
+        diagonal = torch.zeros_like(unknowns).index_add_(1, bounded, bounds.weights)
+        return self._matrix, cone, System(whole, diagonal)
+
+    def step(self, iterate: Iterate) -> Iterate:
+        """One Jacobian and one factorisation. A problem that is not running stays as it is."""
+        form, unknowns, slack, dual = self._form, iterate.unknowns, iterate.slack, iterate.dual
+        matrix, cone, system = self._linearised(iterate)
+        residual = form.field(unknowns, iterate.field)
+
+        def direction(change: Tensor, aim: Tensor | float) -> _Direction:
+            slack_change = form.sign * change.index_select(1, form.at)
+            return _Direction(change, slack_change, aim - dual - cone.weigh(slack_change))
+
+        # The predictor aims for μ = 0. How far it gets says how far the corrector should aim.
+        predictor = direction(system.solve(-residual), 0)
+        length = cone.overshoot(*predictor[1:]).clamp_min(1).reciprocal()
+        gap = _dot(slack, dual)
+        left = _dot(slack.addcmul(length, predictor.slack), dual.addcmul(length, predictor.dual))
+        # Of a slack and its dual, the predictor takes one nearly to 0 and leaves the other alone.
+        closing = (predictor.slack < -slack / 2)[:, : form.bounds]
+        landing = form.landing(unknowns + predictor.unknowns, slack, closing)
+        landing = landing.where((length > _IN_SIGHT) & (gap > 0), torch.nan)
+        sizes = unknowns.abs()
+        terms = _dot(sizes, residual.abs() + times(matrix.sizes, sizes)) + _NOTHING
+        target = (gap * (left / gap).clamp(0, 1) ** 3).fmax(_LEAST_MU * terms) / self._degree
+        aim = cone.aim(target, length * predictor.slack, predictor.dual)
+        right = (-residual).index_add_(1, form.at, form.sign * aim)
+        move = direction(system.solve(right), aim)
+
+        promise = gap + _dot(move.unknowns, right).abs()
+        length = (cone.overshoot(*move[1:]) / _TO_BOUNDARY).clamp_min(1).reciprocal()
+        running = iterate.status == Status.RUNNING
+        usable = running & _finite(move.unknowns)
+        change = move.unknowns.where(usable, 0)
+        length, field, found = self._searched(
+            unknowns, residual, change, length.where(usable, 0), promise, matrix, system
+        )
+        moved = usable & found
+        quiet = (iterate.quiet + 1) * (promise <= _EPS * terms)
+        status = torch.where(iterate.steps + 1 < MOST_STEPS, Status.RUNNING, Status.SLOW)
+        status = status.where(moved, Status.BLOCKED)
+        spent = torch.where(moved, quiet >= _QUIET_STEPS, (gap > 0) & (gap <= _EXHAUSTED * terms))
+        status = status.where(~spent, Status.SETTLED)
+        return Iterate(
+            unknowns.addcmul(length, change).where(moved, unknowns),
+            slack.addcmul(length, move.slack).where(moved, slack),
+            dual.addcmul(length, move.dual).where(moved, dual),
+            field.where(moved, iterate.field),
+            landing.where(moved, iterate.landing),
+            length.where(moved, 0),
+            iterate.steps + running,
+            quiet,
+            status.where(running, iterate.status),
+        )
+
+    def _searched(
+        self,
+        unknowns: Tensor,
+        residual: Tensor,
+        change: Tensor,
+        length: Tensor,
+        promise: Tensor,
+        matrix: Matrix,
+        system: System,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The step's length, F at its end, and whether the linearisation holds that far.
+
+        The remainder r is measured as ⟨r, K⁻¹r⟩, with K the system's matrix. Like `promise`, which
+        is the same for the whole step, it has the cost's units, whatever those of the coordinates.
+        """
+        form = self._form
+        for trial in range(_MOST_TRIALS):
+            ahead = unknowns.addcmul(length, change)
+            field = self.field(form.point(ahead))
+            if self._affine:
+                return length, field, _finite(field)
+            expected = residual.addcmul(length, times(matrix.entries, change))
+            remainder = form.field(ahead, field) - expected
+            found = _dot(remainder, system.roughly(remainder)).abs() <= _REMAINDER**2 * promise
+            if (found | (length == 0)).all():
+                break
+            length = length.where(found, length * _SHRINKING[min(trial, len(_SHRINKING) - 1)])
+        return length, field, found
