@@ -3,6 +3,7 @@
 from dmdtorch.algorithms.base import Algorithm
 from dmdtorch.algorithms.descent import Descent
 from dmdtorch.algorithms.extragradient import Extragradient
+from dmdtorch.algorithms.newton import Newton
 from dmdtorch.algorithms.optimistic import Optimistic
 from dmdtorch.algorithms.pair import Pair
 from dmdtorch.algorithms.teams import Teams
@@ -14,6 +15,7 @@ __all__ = [
     "Algorithm",
     "Descent",
     "Extragradient",
+    "Newton",
     "Optimistic",
     "Pair",
     "Teams",

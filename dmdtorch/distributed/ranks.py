@@ -113,6 +113,22 @@ class Ranks:
             raise failure
         return result
 
+    def directed(self, work: Callable[[], T], serve: Callable[..., object]) -> T:
+        """Like `lead`, but the other ranks call `serve` with each `request` that `work` makes."""
+        if self.size == 1:
+            return work()
+        if self.rank == 0:
+            found = work()
+            self.lead(lambda: None)
+        else:
+            while (arguments := self.lead(lambda: None)) is not None:
+                serve(*arguments)
+        return self.lead(lambda: found)
+
+    def request(self, *arguments: object) -> None:
+        if self.size > 1:
+            self.lead(lambda: [a.cpu().clone() if isinstance(a, Tensor) else a for a in arguments])
+
     def collect(self, rows: Tensor, agents: int) -> Tensor:
         """All agents' rows on rank 0. The other ranks get their own rows back."""
         if self.size == 1:

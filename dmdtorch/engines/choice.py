@@ -10,6 +10,7 @@ import numpy as np
 from dmdtorch.engines.compiled import Compiled, obstacle
 from dmdtorch.engines.eager import Eager
 from dmdtorch.engines.native import CompileError
+from dmdtorch.engines.newton_round import NewtonRound
 from dmdtorch.engines.round import Round
 from dmdtorch.errors import DmdWarning
 from dmdtorch.graphs.communication import State
@@ -32,6 +33,8 @@ def first_compiled_round(play: Round, engine: str, steps: int, may_stop_early: b
     It is worked out from sizes, not timed, so that a run does the same arithmetic every time.
     """
     placed = play.placed
+    if isinstance(play, NewtonRound):
+        return math.inf
     if engine == "compiled":
         return 0
     many_functions = placed.slow and sum(placed.agents) > 64

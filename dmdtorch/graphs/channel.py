@@ -80,6 +80,11 @@ class Channel:
         size = self.window or len(self.sequence.matrices)
         return self.draws.fold(k).below(size) if self.sequence.pooled else k % size
 
+    def weights(self, k: int) -> sparse.csr_array:
+        """All agents' rows of the sequence's own W(k)."""
+        function = self.sequence.function
+        return function(k) if function else self.sequence.matrices[self.slot(k)]
+
     def at(self, k: Index) -> Links:
         if len(self._listed) == 1:
             return self._listed[0]

@@ -9,7 +9,7 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from dmdtorch.algorithms import Algorithm
+from dmdtorch.algorithms import Algorithm, Newton
 from dmdtorch.distributed.group import process_group
 from dmdtorch.distributed.ranks import ALONE
 from dmdtorch.errors import InputError
@@ -21,6 +21,8 @@ from dmdtorch.run.launch import launch
 from dmdtorch.run.record.folder import RunFolder
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.settings import Settings
+
+_FOR_TRACKING = ("lr", "schedule", "geometry", "engine")
 
 
 def train(
@@ -61,9 +63,9 @@ def train(
         network: who hears whom; by default, exponential graphs of the game's team sizes.
         steps: the most rounds; 10,000, or with `tol` 1,000,000.
         tol: stop once the gap is at most this.
-        algorithm: the paper's "mirror_descent"; "tracking", which needs no step size; one of the
-            baselines "extragradient", "optimistic", "gt_gda" and "gt_extragradient"; or an
-            `Algorithm`.
+        algorithm: the paper's "mirror_descent"; "newton" or "tracking", which need no step
+            size; one of the baselines "extragradient", "optimistic", "gt_gda" and
+            "gt_extragradient"; or an `Algorithm`.
         geometry: "entropy" or "euclidean" for every simplex; by default the algorithm's choice.
         schedule: "power" for lr/(t+1)^power, "constant", "horizon" for lr/√steps, or a function
             from an optimizer to any torch scheduler. By default "power" for mirror descent, and
@@ -119,7 +121,9 @@ def solve(
 ) -> Result:
     """Find an equilibrium to a certified gap of `tol`, by default 1e-9, with no step to choose.
 
-    This is `train` with `algorithm="tracking"` and no regret tracked, and takes the same settings.
+    This is `train` with no regret tracked, and takes the same settings. It plays Newton's method
+    where that fits, and tracking where it does not, where it stalls, and for a caller's `lr`,
+    `schedule`, `geometry` or `engine`. `result.algorithm` says which gave the answer.
     If `steps` runs out first it warns, and returns the best answer with `converged=False`.
 
     >>> import dmdtorch as dmd
@@ -128,5 +132,8 @@ def solve(
     """
     if settings.get("resume") is None:
         tol = 1e-9 if tol is None else tol
-        settings = {"algorithm": "tracking", "track": 0} | settings
+        tuned = any(settings.get(name) not in (None, "auto") for name in _FOR_TRACKING)
+        settings = {"track": 0} | settings
+        if settings.get("algorithm") is None:
+            settings["algorithm"] = "tracking" if tuned else Newton(fallback=True)
     return train(game, network, tol=tol, **settings)

@@ -77,7 +77,7 @@ class Driver:
             if session.advance(limit):
                 self._write(RunFolder.log, self._measure())
                 if not (over := session.finished()):
-                    session.grow()
+                    session.adapt()
             self._bar.update(session.k - began)
             over = over or session.k == steps or self.stopped_by_callback
             overdue = not every and time.monotonic() > self._saved_time + _CHECKPOINT_SECONDS
@@ -149,6 +149,8 @@ class Driver:
             game=game,
             folder=None if self.folder is None else self.folder.path,
             convexity=observer.convexity,
-            shortfall=observer.shortfall,
+            shortfall=session.shortfall,
+            algorithm=session.algorithm_of(answer.round),
+            algorithm_reason=session.handover and session.handover.reason,
             readings=(*game.readings, *session.network.readings),
         )

@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 
+from dmdtorch.algorithms import Newton
 from dmdtorch.distributed.group import local_device
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.graphs import Network, exponential
 from dmdtorch.problem.game import Game
-from dmdtorch.run import fingerprint, snapshot
+from dmdtorch.run import fallback, fingerprint, snapshot
 from dmdtorch.run.driver import Driver
 from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.memory import Host, check_fits
@@ -66,6 +67,9 @@ def open_session(
         game = started_from(start, game, settings)
     _claim_gpu(settings.device, ranks)
     n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
+    handover = None
+    if isinstance(settings.algorithm, Newton) and not saved:
+        handover = fallback.before_placing(settings, game, (n1, n2))
     host = Host.of(ranks)
     ranks.jointly(lambda: check_fits(game, (n1, n2), settings, host))
     network = network or Network.of(exponential, n1, n2)
@@ -75,8 +79,11 @@ def open_session(
             session = snapshot.restore(saved, game, network, settings, ranks)
         else:
             session = Session(game, network, settings, ranks)
+            session.handover = session.handover or handover
         del saved
         touched = sum(n * work for n, work in zip(network.agents, session.placed.work, strict=True))
+        if isinstance(settings.algorithm, Newton):
+            touched += (game.x.size + game.y.size) ** 2
         with threads(1 if touched < _TINY else torch.get_num_threads()):
             yield session
 

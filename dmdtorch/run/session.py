@@ -5,21 +5,25 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import pad
 
+from dmdtorch.algorithms import Newton, Tracking
 from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.algorithms.step_sizes import StepSizes
 from dmdtorch.distributed.group import local_device
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.choice import Engine, first_compiled_round
+from dmdtorch.engines.newton_round import NewtonRound
 from dmdtorch.engines.round import COSTS, SPENT, Round
 from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication, State
+from dmdtorch.interior import Status
 from dmdtorch.metrics import regret
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame, geometries
+from dmdtorch.run import fallback
 from dmdtorch.run.observer import Observer, next_measurement
-from dmdtorch.run.settings import Settings
+from dmdtorch.run.settings import Settings, name_of
 
 # The fewest rounds that a list of actions is played before it may grow.
 _ROUNDS_PER_LIST = 100
@@ -32,6 +36,9 @@ class Session:
         agreement: what the agents agreed on, if this run has done so before.
         horizon: the T of the "horizon" schedule; by default, the steps.
         resumed: whether the settings are stored ones, whose `lr` need not be the user's.
+
+    Attributes:
+        handover: from when and why tracking plays, if Newton's method was to.
     """
 
     def __init__(
@@ -54,6 +61,9 @@ class Session:
         self.placed = placed = self._place(game)
         self.observer = Observer(placed, settings)
         self.convex = self.observer.label == "gap"
+        self.handover: fallback.Handover | None = None
+        if isinstance(settings.algorithm, Newton) and not resumed:
+            self.handover = fallback.after_placing(settings, placed.precise, convex=self.convex)
 
         self.cost = dict.fromkeys(COSTS, 0)
         self.agreement = agreement or self._agree(lr_given=settings.lr is not None and not resumed)
@@ -95,15 +105,25 @@ class Session:
     def _begin(self, estimates: list[torch.Tensor]) -> None:
         """Start the algorithm, the averages and the regret sums from these estimates."""
         settings = self.settings
-        self.play = Round(
-            self.placed, self._communication, settings.algorithm, self.agreement, settings.seed
-        )
-        self.states: list[State] = self.play.start(estimates)
+        self.states: list[State] = self._new_round().start(estimates)
         self.regrets = [
             regret.Regret(self.placed, team, tracked, settings.regret_history or 0, start=self.k)
             for team in (0, 1)
             if (tracked := self._tracked(team))
         ]
+        self._new_engine()
+
+    def _new_round(self) -> Round:
+        placed, algorithm, seed = self.placed, self.settings.algorithm, self.settings.seed
+        self.play: Round = (
+            NewtonRound(placed, self._communication, algorithm)
+            if isinstance(algorithm, Newton)
+            else Round(placed, self._communication, algorithm, self.agreement, seed)
+        )
+        return self.play
+
+    def _new_engine(self) -> None:
+        settings = self.settings
         switch = first_compiled_round(
             self.play, settings.engine, settings.steps, settings.tol is not None
         )
@@ -115,8 +135,10 @@ class Session:
 
     def advance(self, limit: int) -> bool:
         """Play one block, to round `limit` at most. True if a measurement is due at its end."""
-        due = next_measurement(self.k, self.settings.log_every)
-        stop = min(limit, due, self.engine.block_end(self.k, self.listed_since))
+        newton = isinstance(self.play, NewtonRound)
+        due = next_measurement(self.k, self.settings.log_every or newton)
+        end = self.k + 1 if newton else self.engine.block_end(self.k, self.listed_since)
+        stop = min(limit, due, end)
         steps = self.step_sizes.between(self.k, stop)
         self.states = self.engine.advance(self.states, self.k, steps, self.listed_since)
         self._spend(self.states[0][SPENT].tolist())
@@ -125,7 +147,36 @@ class Session:
         if stop % self.engine.eager.block == 0:
             for tracker in self.regrets:
                 tracker.settle()
-        return stop == due
+        return stop == due or self._ending() is not None
+
+    def _ending(self) -> str | None:
+        """Why Newton's method can do no more, if it is playing and cannot."""
+        return self.play.ending(self.states) if isinstance(self.play, NewtonRound) else None
+
+    def _falls_short(self) -> str | None:
+        """`_ending`, unless that is all that the run asked for."""
+        play, tol = self.play, self.settings.tol
+        if not isinstance(play, NewtonRound):
+            return None
+        done = (
+            play.status(self.states) == Status.SETTLED
+            if tol is None
+            else self.observer.converged(tol)
+        )
+        return (
+            None if done or not (ending := self._ending()) else f"Newton's method stalled: {ending}"
+        )
+
+    @property
+    def shortfall(self) -> str | None:
+        """Why the run has not converged, if there is more to say than that the rounds ran out."""
+        stalled = self._falls_short()
+        return " ".join(filter(None, [stalled and f"{stalled}.", self.observer.shortfall])) or None
+
+    def algorithm_of(self, k: int) -> str:
+        """The name of the method that made round k's estimates."""
+        newton = self.handover is not None and 0 < self.handover.round >= k
+        return name_of(Newton() if newton else self.settings.algorithm)
 
     def estimates(self) -> list[list[torch.Tensor]]:
         """For each team, its local agents' last estimates and their averages."""
@@ -148,13 +199,37 @@ class Session:
     def finished(self) -> bool:
         """Whether the last measurement lets the run stop."""
         settings = self.settings
+        if self._ending() and not (self._falls_short() and settings.algorithm.fallback):
+            return True
         if settings.tol is None or not self.k:
             return False
         return self.ranks.lead(
             lambda: self.observer.meets(settings.tol or 0, settings.algorithm.exact)
         )
 
-    def grow(self) -> None:
+    def adapt(self) -> None:
+        """What may change between two blocks of a run that goes on: the method, or the actions."""
+        if reason := self._falls_short():
+            self._hand_over(reason)
+        else:
+            self._grow()
+
+    def _hand_over(self, reason: str) -> None:
+        """Tracking goes on from the best point so far, which every agent has held."""
+        self.handover, self.settings.algorithm = fallback.Handover(self.k, reason), Tracking()
+        self.agreement = self._agree(lr_given=False)
+        best = self.observer.best.x, self.observer.best.y
+        x, y = (
+            p.expand(len(rows), *p.shape).clone()
+            for p, rows in zip(best, self.placed.rows, strict=True)
+        )
+        self.states = self._new_round().start([x, y])
+        for state, rival in zip(self.states, best[::-1], strict=True):
+            if "heard" in state:
+                state["heard"].copy_(rival)
+        self._new_engine()
+
+    def _grow(self) -> None:
         """List team 1's better actions, once they make up most of the gap. This is coordinated."""
         game, observer = self.placed.game, self.observer
         settled = self.listed_since + _ROUNDS_PER_LIST <= self.k < self.settings.steps

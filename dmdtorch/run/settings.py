@@ -12,6 +12,7 @@ from dmdtorch.algorithms import (
     Algorithm,
     Descent,
     Extragradient,
+    Newton,
     Optimistic,
     TrackedExtragradient,
     TrackedGDA,
@@ -29,6 +30,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "optimistic": Optimistic,
     "gt_gda": TrackedGDA,
     "gt_extragradient": TrackedExtragradient,
+    "newton": Newton,
 }
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _BUILT_IN: list[type] = [*ALGORITHMS.values(), *Fault.__subclasses__()]
@@ -112,6 +114,13 @@ class Settings:
     @classmethod
     def resumed(cls, saved: Mapping[str, Any], given: Mapping[str, Any]) -> "Settings":
         """The saved settings with `given` on top, unless those contradict them."""
+        asked = given.get("algorithm")
+        if (
+            isinstance(asked, Newton)
+            and asked.fallback
+            and saved["algorithm"]["type"] == "Tracking"
+        ):
+            given = {name: value for name, value in given.items() if name != "algorithm"}
         kept = {name: _rebuilt(name, value) for name, value in saved.items() if name not in given}
         if "device" in kept:
             # Which GPU is for each process to say.
@@ -126,6 +135,12 @@ class Settings:
             if now[name] != saved[name]:
                 raise contradiction(name, saved[name], now[name])
         return settings
+
+
+def name_of(algorithm: Algorithm) -> str:
+    """A built-in algorithm's name as `train` takes it, and any other's class."""
+    kind = type(algorithm)
+    return next((name for name, own in ALGORITHMS.items() if own is kind), kind.__name__)
 
 
 def contradiction(name: str, saved: Any, now: Any) -> InputError:

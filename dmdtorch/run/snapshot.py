@@ -13,6 +13,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
 from dmdtorch.run import fingerprint
+from dmdtorch.run.fallback import Handover
 from dmdtorch.run.record import upgrade
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings
@@ -41,6 +42,7 @@ def capture(session: Session) -> dict[str, Any]:
         "outline": fingerprint.outline(session),
         "actions": game.listed_actions(),
         "listed_since": session.listed_since,
+        "handover": session.handover and list(session.handover),
         "teams": teams,
         "regret": [tracker.state_dict() for tracker in session.regrets],
         "cost": session.cost,
@@ -76,6 +78,7 @@ def restore(
     session.observer.load_state_dict(saved["observer"], session.placed.like)
     session.k, session.last_step = k, saved["last_step"]
     session.cost, session.listed_since = saved["cost"], saved["listed_since"]
+    session.handover = (handover := saved.get("handover")) and Handover(*handover)
     # It stands until another round is played.
     session.engine.name = saved["engine"]
     return session

@@ -44,8 +44,8 @@ def compare(
         game: the game, or a function from the seed to a game.
         network: the network, or a function from the seed to one; by default as in `train`.
         methods: each method's own settings of `train` by its name, or a list of algorithms'
-            names; by default all built-in algorithms. A method may also have its own "network".
-            A list as its "lr" holds step sizes to try, and the best stands for the method.
+            names; by default all built-in algorithms but "newton". A method may also have its
+            own "network". A list as its "lr" holds step sizes to try, and the best stands for it.
         seeds: how many seeds, from 0, or a list of them.
         target: the gap that the table counts costs to; by default `tol`, or else 1e-6.
         folder: write every run, the tables and the figure here. A comparison that finds its own

@@ -112,7 +112,8 @@ def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
 
 def variants(methods: Methods | None, common: Mapping[str, Any]) -> list[Variant]:
     """Every method at each of its step sizes. A mistake in the last is found before any runs."""
-    methods = list(ALGORITHMS) if methods is None else methods
+    if methods is None:  # Only these fit every game.
+        methods = [name for name in ALGORITHMS if name != "newton"]
     if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
         methods = {name: {"algorithm": name} for name in methods}
     if not (isinstance(methods, Mapping) and methods):

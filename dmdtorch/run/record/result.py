@@ -69,6 +69,8 @@ class Result:
             user, or "tested" by sampling; "violated" if it is not.
         shortfall: why the run cannot converge, if that is known.
         readings: for a game or network from files, what was read and each choice made.
+        algorithm: the name of the method that gave the answer.
+        algorithm_reason: why tracking played, where Newton's method was to.
     """
 
     x: Tensor
@@ -94,6 +96,8 @@ class Result:
     convexity: str = field(default="tested", repr=False)
     shortfall: str | None = field(default=None, repr=False)
     readings: tuple[str, ...] = field(default=(), repr=False)
+    algorithm: str = field(default="mirror_descent", repr=False)
+    algorithm_reason: str | None = field(default=None, repr=False)
 
     @property
     def module(self) -> nn.Module:
@@ -130,7 +134,9 @@ class Result:
         source = "last estimates" if self.answer == "last" else "averages"
         when = "" if self.answer_round == self.steps else f" at round {self.answer_round:,}"
         ending = {None: "", True: ", converged", False: ", NOT converged"}[self.converged]
+        reason = f" ({self.algorithm_reason})" if self.algorithm_reason else ""
         facts = [
+            ("method", f"{display.name(self.algorithm)}{reason}"),
             ("rounds", f"{self.steps:,} ({self.engine}){ending}"),
             ("value", f"{self.value:.10g}"),
             ("gap", f"{self.gap:.3g} ({_GAP_MEANINGS[self.gap_kind]}; mean of the {source}{when})"),

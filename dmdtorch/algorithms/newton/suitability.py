@@ -1,0 +1,86 @@
+"""Why Newton's method does not fit a run, if it does not. Each reason completes a sentence."""
+
+import torch
+
+from dmdtorch.algorithms.newton import derivatives
+from dmdtorch.certify import kinks
+from dmdtorch.certify.probing import Prober
+from dmdtorch.errors import first_line
+from dmdtorch.faults import Faults
+from dmdtorch.problem.game import Game
+from dmdtorch.problem.placed import PlacedGame
+
+# A dense factorisation of this size takes a few seconds, and its matrix 0.3 GB.
+_MOST_UNKNOWNS = 6_000
+# All agents' second derivatives together; 1 GB.
+_MOST_NUMBERS = 2**27
+
+
+def _too_large(unknowns: int) -> str | None:
+    if unknowns <= _MOST_UNKNOWNS:
+        return None
+    return f"its matrix would have {unknowns:,} rows, and its limit is {_MOST_UNKNOWNS:,}"
+
+
+def from_description(
+    game: Game, agents: tuple[int, int], faults: Faults, device: torch.device
+) -> str | None:
+    """What can be told before anything is allocated."""
+    needs_exact = {
+        "the gradients are noisy": faults.uses("gradient"),
+        "the messages are rounded": faults.uses("message"),
+        "the game draws mini-batches": game.batch_size,
+        "the costs change by the round": game.by_round,
+    }
+    if cause := next((cause for cause, holds in needs_exact.items() if holds), None):
+        return f"{cause}, and it needs exact sums of one fixed cost"
+    if game.listed_actions() is not None:
+        return "the game's list of actions grows during the run"
+    if device.type == "mps":
+        return "it needs float64, which this device lacks"
+    size = game.x.size + game.y.size
+    if reason := _too_large(size):
+        return reason
+    if (numbers := (agents[0] * game.x.size + agents[1] * game.y.size) * size) > _MOST_NUMBERS:
+        return (
+            f"the agents' second derivatives would be {numbers:,} numbers, and its limit is "
+            f"{_MOST_NUMBERS:,}"
+        )
+    return None
+
+
+def from_sets(placed: PlacedGame) -> str | None:
+    forms = [geometry._constraints() for geometry in placed.sets]
+    for geometry, form in zip(placed.sets, forms, strict=True):
+        if form is None:
+            return (
+                f"it needs sets and penalties as constraints, which {geometry!r} does not give. "
+                "The built-in sets and L1 do"
+            )
+    return _too_large(sum(form.unknowns for form in forms if form))
+
+
+def _failure(placed: PlacedGame) -> str | None:
+    if placed.game.convex_by_construction:
+        return None
+    point = [geometry.start().to(placed.like) for geometry in placed.sets]
+    try:
+        for team in (0, 1):
+            derivatives.curvatures(placed, team, point, count=1)
+    except Exception as error:
+        return first_line(error).rstrip(".")
+    return None
+
+
+def from_objective(placed: PlacedGame) -> str | None:
+    if failure := next(filter(None, placed.ranks.share(_failure(placed))), None):
+        return f"autograd has no second derivative of the objective ({failure})"
+    if all(placed.smooth):
+        return None
+    prober = Prober(placed)
+    if team := prober.run(lambda: next((c.team + 1 for c in prober.teams if kinks.found(c)), 0)):
+        return (
+            f"the objective has a kink in {'xy'[team - 1]}, where its slope jumps. Smooth it, or "
+            "write an absolute value as an L1 penalty"
+        )
+    return None

@@ -1,0 +1,126 @@
+"""The game's field and its Jacobian, as the agents come to hold them, and what that costs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from dmdtorch.algorithms.newton import derivatives
+from dmdtorch.algorithms.newton.delivery import Delivery
+from dmdtorch.algorithms.newton.trees import Tree, TreeSum, all_links
+from dmdtorch.graphs.communication import Communication
+from dmdtorch.problem.placed import PlacedGame
+
+T = TypeVar("T")
+
+
+@dataclass
+class Spending:
+    """What the sums have cost since this record was made.
+
+    Attributes:
+        clock: the run's exchanges so far, which the graphs and the faults go by.
+        gradient_calls: a row of second derivatives counts as one.
+    """
+
+    clock: int = 0
+    gradient_calls: int = 0
+    numbers_sent: int = 0
+
+
+class Sums:
+    """Each team's mean gradient of its own cost, on points that are x and y flat and joined.
+
+    All agents hold the same sums and so take the same step, which is worked out once, on rank 0.
+    The other ranks differentiate and add on request, so that no rounding can part the ranks.
+
+    Attributes:
+        affine: whether the Jacobian is the same everywhere, and so is summed only once.
+    """
+
+    def __init__(self, placed: PlacedGame, communication: Communication) -> None:
+        self._placed, self.spending = placed, Spending()
+        links = [all_links(channel.sequence) for channel in communication.channels[:2]]
+        ups, downs = [Tree.within(own) for own in links], [Tree.within(own.T) for own in links]
+        self._adders = [TreeSum(tree, placed.ranks) for tree in ups]
+        self._delivery = Delivery(communication, ups, downs)
+        self._sizes = [geometry.size for geometry in placed.sets]
+        self._jacobian: Tensor | None = None
+        self.affine = not placed.ranks.any(any(c.agents and not c.bilinear for c in placed.costs))
+
+    def run(self, work: Callable[[], T]) -> T:
+        """Every rank calls this and gets the result. The other methods work only inside it."""
+        return self._placed.ranks.directed(work, lambda name, point: getattr(self, name)(point))
+
+    def parts(self, points: Tensor) -> list[Tensor]:
+        """Joined points as x and y."""
+        pairs = zip(points.split(self._sizes, -1), self._placed.sets, strict=True)
+        return [part.unflatten(-1, geometry.shape) for part, geometry in pairs]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        self._placed.ranks.request("_gradients", points)
+        self._spend(1, self._sizes)
+        return self._gradients(points)
+
+    def jacobian(self, points: Tensor) -> Tensor:
+        if self._jacobian is None or not self.affine:
+            self._placed.ranks.request("_curvatures", points)
+            self._jacobian, numbers = self._curvatures(points)
+            rows = [size if sent else 1 for size, sent in zip(self._sizes, numbers, strict=True)]
+            self._spend(max(rows), numbers)
+        return self._jacobian
+
+    def mean_start(self) -> Tensor:
+        """Where the game starts. Agents with starts of their own take the mean."""
+        placed = self._placed
+        if all(s.shape == g.shape for s, g in zip(placed.game.starts, placed.sets, strict=True)):
+            return torch.cat([start.flatten() for start in placed.game.starts]).to(placed.like)[
+                None
+            ]
+        placed.ranks.request("_starts", None)
+        self._spend(0, self._sizes)
+        return self._starts(None)
+
+    def _spend(self, gradient_calls: int, numbers: Sequence[int]) -> None:
+        trip, spending = self._delivery.trip(self.spending.clock), self.spending
+        spending.clock += trip.exchanges
+        spending.gradient_calls += gradient_calls
+        # A message also carries the number of the sum that it belongs to.
+        spending.numbers_sent += sum(
+            n * (1 + size) for n, size in zip(trip.messages, numbers, strict=True)
+        )
+
+    def _mean(self, team: int, rows: Tensor) -> Tensor:
+        """The team's mean of its agents' rows, as a batch of one. Only rank 0's is of use."""
+        root = self._adders[team].messages(rows)[:1]
+        return root / self._placed.agents[team] if len(root) else rows.new_zeros(1, *rows.shape[1:])
+
+    def _starts(self, _: None) -> Tensor:
+        return torch.cat([self._mean(t, self._placed.start(t)).flatten(1) for t in (0, 1)], 1)
+
+    def _gradients(self, points: Tensor) -> Tensor:
+        rows = derivatives.gradients(self._placed, self.parts(points[0].to(self._placed.like)))
+        return torch.cat([self._mean(team, own) for team, own in enumerate(rows)], 1)
+
+    def _curvatures(self, points: Tensor) -> tuple[Tensor, list[int]]:
+        """The Jacobian, and the numbers in each team's messages. A block of zeros is not sent."""
+        placed, sizes, numbers = self._placed, self._sizes, [0, 0]
+        point, spans = (
+            self.parts(points[0].to(placed.like)),
+            (slice(sizes[0]), slice(sizes[0], None)),
+        )
+        jacobian = placed.like.new_zeros(1, sum(sizes), sum(sizes))
+        for team in (0, 1):
+            blocks = derivatives.curvatures(placed, team, point)
+            for side, block in zip(derivatives.curved_in(placed, team), blocks, strict=True):
+                if not placed.ranks.any(block is not None):
+                    continue
+                if block is None:
+                    block = placed.like.new_zeros(len(placed.rows[team]), sizes[team], sizes[side])
+                jacobian[:, spans[team], spans[side]] = mean = self._mean(team, block)
+                numbers[team] += mean.numel()
+                if side != team:
+                    jacobian[:, spans[side], spans[team]] = -mean.mT
+        return jacobian, numbers

@@ -1,0 +1,137 @@
+"""One Newton step as a round."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dmdtorch.algorithms.agreement import Agreement
+from dmdtorch.algorithms.newton import Newton
+from dmdtorch.algorithms.newton.delivery import Undelivered
+from dmdtorch.algorithms.newton.sums import Spending, Sums
+from dmdtorch.draws import Index
+from dmdtorch.engines.round import COSTS, SPENT, Outcome, Round
+from dmdtorch.geometry import Geometry
+from dmdtorch.graphs.communication import Communication, State
+from dmdtorch.interior import Constraints, Iterate, Solver, Status
+from dmdtorch.interior.solver import MOST_STEPS
+from dmdtorch.problem.placed import PlacedGame
+
+_ENTRIES = [field.name for field in dataclasses.fields(Iterate)]
+_UNDELIVERED = -1
+# The share of the way to a random point by which a start that allows no step is moved.
+_NUDGE = 1e-3
+_ENDINGS = {
+    Status.SETTLED: "its steps no longer changed more than rounding",
+    Status.BLOCKED: "it found no step along which the derivatives were finite and smooth",
+    Status.SLOW: f"it had not settled after {MOST_STEPS} steps",
+    _UNDELIVERED: "a link of its spanning trees stopped working",
+}
+
+
+class _Estimate(NamedTuple):
+    """Both teams' actions, and their gap if the agents have worked it out."""
+
+    actions: list[Tensor]
+    gap: float
+
+
+class NewtonRound(Round):
+    """Every agent holds the solver's iterate, which is kept once, in team 1's state."""
+
+    def __init__(self, placed: PlacedGame, communication: Communication, algorithm: Newton) -> None:
+        self.placed, self.communication, self.algorithm = placed, communication, algorithm
+        self.agreement, self._sets = Agreement(), placed.sets
+        forms = [form for geometry in placed.sets if (form := geometry._constraints())]
+        self._sums = Sums(placed.precise, communication)
+        self._solver = Solver(self._sums, Constraints.joined(forms).to(placed.like.device))
+
+    def start(self, estimates: Sequence[Tensor]) -> list[State]:
+        counts = self.placed.like.new_zeros(len(COSTS), dtype=torch.int64)
+        shared = self._held(self._solver.blank(1), math.inf) | {"clock": counts[0].clone()}
+        return [{"estimate": estimates[0], **shared, SPENT: counts}, {"estimate": estimates[1]}]
+
+    def _held(self, iterate: Iterate, gap: float) -> State:
+        agents, device = len(self.placed.rows[0]), self.placed.like.device
+        rows = vars(iterate) | {"gap": torch.full_like(iterate.length, gap)}
+        return {name: row.to(device).expand(agents, -1) for name, row in rows.items()}
+
+    def status(self, states: Sequence[State]) -> int:
+        return self.placed.ranks.lead(lambda: int(states[0]["status"][0]))
+
+    def ending(self, states: Sequence[State]) -> str | None:
+        """Why no further step would help, if none would."""
+        return _ENDINGS.get(self.status(states))
+
+    def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
+        iterate, before, after, spending = self._sums.run(lambda: self._step(states))
+        first, like, rows = states[0], self.placed.like, self.placed.rows
+        exchanges = spending.clock - int(first["clock"])
+        spent = first[SPENT].new_tensor([spending.gradient_calls, exchanges, spending.numbers_sent])
+        shared = {"clock": first["clock"] + exchanges, SPENT: first[SPENT] + spent}
+        x, y, heard_y, heard_x = (
+            part.to(like).expand(len(rows[team % 2]), *part.shape)
+            for team, part in enumerate([*after.actions, *before.actions[::-1]])
+        )
+        following = [{"estimate": x, **self._held(iterate, after.gap), **shared}, {"estimate": y}]
+        return Outcome(following, [heard_y, heard_x], [], [])
+
+    def _step(self, states: Sequence[State]) -> tuple[Iterate, _Estimate, _Estimate, Spending]:
+        """The next iterate, the estimate before and after it, and what it cost."""
+        sums, solver = self._sums, self._solver
+        iterate = Iterate(*(states[0][name][:1] for name in _ENTRIES))
+        actions = [state["estimate"][0].clone() for state in states]
+        before = after = _Estimate(actions, float(states[0]["gap"][0]))
+        begun = bool(iterate.steps)
+        if begun and sums.affine:  # A resumed run has paid for this already.
+            sums.jacobian(iterate.field)
+        sums.spending = Spending(int(states[0]["clock"]))
+        try:
+            iterate = solver.step(iterate) if begun else self._first_step()
+            if iterate.length:
+                after = self._estimate(iterate, before)
+        except Undelivered:
+            iterate = dataclasses.replace(iterate, status=iterate.status * 0 + _UNDELIVERED)
+        return iterate, before, after, sums.spending
+
+    def _first_step(self) -> Iterate:
+        solver, start = self._solver, self._sums.mean_start()
+        iterate = solver.step(solver.start(start))
+        if iterate.status != Status.BLOCKED:
+            return iterate
+        # A start at 0 is where a norm or a root has no second derivative.
+        generator = torch.Generator().manual_seed(0)
+        generic = torch.cat([own.sample(1, generator).flatten(1) for own in self._sets], 1)
+        return solver.step(solver.start(start.lerp(generic.to(start), _NUDGE)))
+
+    def _estimate(self, iterate: Iterate, before: _Estimate) -> _Estimate:
+        """The iterate; or by the gap that the sums show, a better point that the agents know of.
+
+        That is the solver's guess on the boundary or, once only rounding changes, the last one.
+        """
+        point = self._solver.point(iterate)
+        point = point if self._solver.constraints.hold(point) else self._projected(point)
+        points, fields = [point], [iterate.field]
+        if iterate.landing.isfinite().all():
+            points.insert(0, self._projected(iterate.landing))
+            fields.insert(0, self._sums(points[0]))
+        elif not iterate.quiet:
+            return _Estimate(self._sums.parts(point[0]), math.inf)
+        actions, slopes = (self._sums.parts(torch.cat(rows)) for rows in (points, fields))
+        x_gains, y_gains = map(_gains, self._sets, actions, slopes)
+        gap, best = (x_gains + y_gains).min(0)
+        found = _Estimate([team[best] for team in actions], float(gap))
+        return before if iterate.quiet and before.gap < found.gap else found
+
+    def _projected(self, points: Tensor) -> Tensor:
+        pairs = zip(self._sets, self._sums.parts(points), strict=True)
+        return torch.cat([own.project(part).flatten(1) for own, part in pairs], 1)
+
+
+def _gains(geometry: Geometry, points: Tensor, slopes: Tensor) -> Tensor:
+    """Infinite where the cost has no slope, as an entropy has none on the boundary."""
+    gains = geometry.linear_gain(points, slopes.nan_to_num(0, 0, 0))
+    return gains.where(slopes.isfinite().flatten(1).all(1), math.inf)
