@@ -46,9 +46,12 @@ def _names(prober: Prober, chosen: Tensor, point: Tensor) -> str:
 
 
 def running_away(
-    prober: Prober, progress: Progress, k: int, point: Tensor, gap: float, tol: float
+    prober: Prober, progress: Progress, k: int, point: Tensor, gap: float, tol: float, located: bool
 ) -> Shortfall | None:
-    """Name the coordinates of `point`, which is x and y joined, that head for infinity."""
+    """Name the coordinates of `point`, which is x and y joined, that head for infinity.
+
+    Once an equilibrium has been `located`, growth is no cause for suspicion.
+    """
     assert progress.origin is not None
     sizes, like = [cost.size for cost in prober.teams], prober.placed.like
     points, travels, recent, growing = (
@@ -57,7 +60,7 @@ def running_away(
             point,
             point - progress.origin,
             point - progress.point_at(k / 2),
-            progress.growing(k, point),
+            progress.growing(k, point) & (not located),
         )
     )
     proven, suspected = ([torch.zeros_like(part) for part in growing] for _ in range(2))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.certify import checks, gap, matrix_form
+from dmdtorch.certify.audit import Audit
 from dmdtorch.certify.reference import Equilibrium, quick_equilibrium
 from dmdtorch.errors import DmdWarning, NumericalError
 from dmdtorch.metrics import regret
@@ -90,6 +91,11 @@ class Observer:
         self.average_regret: dict[int, tuple[Tensor, bool]] = {}
         self.worst_agent = self.listed_gap = 0.0
         self.exact_regret_round = 0
+        self._best_audit: Audit | None = None
+
+    def start_afresh(self, k: int) -> None:
+        """Another method takes over at round k. The history and the best answer are kept."""
+        self._referee.start_afresh(k)
 
     @property
     def _convex(self) -> bool:
@@ -105,7 +111,12 @@ class Observer:
     def shortfall(self) -> str | None:
         """Why `tol` is not met, if there is more to say than that the rounds ran out."""
         doubt = self._referee.doubt
-        return doubt.reason if doubt else None
+        return doubt.reason if doubt else self._best_audit and self._best_audit.objection
+
+    @property
+    def _audits(self) -> bool:
+        """Whether a gap needs more evidence before it may meet `tol`."""
+        return self._referee.tol is not None and self.gap_kind == "local"
 
     def _warn(self, notice: str) -> None:
         if self._certifier.placed.ranks.rank == 0:
@@ -145,6 +156,7 @@ class Observer:
         if self._should_tighten(k, found, final):
             for i in (1, 0):
                 gaps[i] = self._tightened(points[0][i], points[1][i], gaps[i], final)
+        audits = self._audit(k, points, gaps, final) if self._audits else [None, None]
         full = [gaps[i] + placed.game.unlisted_gain(points[1][i]) for i in (0, 1)]
         scalars = {f"value/{kind}": values[i] for i, kind in enumerate(KINDS)}
         scalars |= {f"{self.label}/{kind}": full[i] for i, kind in enumerate(KINDS)}
@@ -166,14 +178,63 @@ class Observer:
         x, y = (team_points[better].to(like, copy=True) for team_points in points)
         self.latest = Answer(x, y, values[better], full[better], KINDS[better], k)
         self.listed_gap = gaps[better]
-        if not self.history or full[better] <= self.best.gap:
-            self.best = self.latest
+        self._keep_best(audits[better], final)
         if final:
             self._close()
         self._referee.review(
-            self._certifier, k, plain, self.best, means, self.history, self._convex, final
+            self._certifier,
+            k,
+            plain,
+            audits[better],
+            self.best,
+            means,
+            self.history,
+            self._convex,
+            final,
         )
         return Measurement(k, scalars, *map(_coarse, means))
+
+    def _audit(
+        self, k: int, points: Sequence[Tensor], gaps: list[float], final: bool
+    ) -> list[Audit | None]:
+        """Correct the first two of these local gaps, wherever one could meet `tol`."""
+        certifier, tol = self._certifier, self._referee.tol or 0
+        x, y = points
+        last = self._referee.examine(certifier, k, x[0], y[0], gaps[0], final=final)
+        # The averages matter only where they claim what the last estimates cannot.
+        same = torch.equal(x[0], x[1]) and torch.equal(y[0], y[1])
+        if certifier.agreed(same or (last is not None and last.gap <= tol)):
+            average = last and replace(last, gap=last.gap if same else max(last.gap, gaps[1]))
+        elif certifier.agreed(gaps[1] <= tol or gaps[1] < gaps[0]):
+            average = self._referee.examine(certifier, k, x[1], y[1], gaps[1], final=final)
+        else:
+            average = None
+        for i, audit in enumerate((last, average)):
+            gaps[i] = audit.gap if audit else gaps[i]
+        # An average's gap that is no nearer to a claim cannot be trusted more than the last one.
+        if last and not average:
+            gaps[1] = max(gaps[:2])
+        return [last, average]
+
+    def _keep_best(self, audit: Audit | None, final: bool) -> None:
+        """Keep the better of `best` and `latest`, and never for a gap that is wrongly small."""
+        if self.history and self._audits:
+            contested = final or bool(audit and audit.objection)
+            if self._certifier.agreed(contested and self.latest.gap > self.best.gap):
+                self._audit_best()
+                if not audit and self._certifier.agreed(self.latest.gap <= self.best.gap):
+                    self.latest, audit = self._audited(self.latest)
+        if not self.history or self.latest.gap <= self.best.gap:
+            self.best, self._best_audit = self.latest, audit
+
+    def _audited(self, answer: Answer) -> tuple[Answer, Audit | None]:
+        x, y = self._widened(answer)
+        audit = self._referee.audit(self._certifier, x, y, answer.gap, always=True)
+        return replace(answer, gap=audit.gap if audit else answer.gap), audit
+
+    def _audit_best(self) -> None:
+        if self._certifier.agreed(self._best_audit is None):
+            self.best, self._best_audit = self._audited(self.best)
 
     def _should_tighten(self, k: int, found: gap.Gaps, final: bool) -> bool:
         certifier = self._certifier
@@ -210,10 +271,13 @@ class Observer:
         x, y = self._widened(answer)
         self._void(certifier.violation(x, y, thorough=self.convexity == "tested"))
         earlier = tol is not None and answer is not self.latest and answer.gap > tol
-        if self._convex and certifier.agreed(earlier):
+        objected = bool(self._best_audit and self._best_audit.objection)
+        if self._convex and certifier.agreed(earlier and not objected):
             unlisted = certifier.placed.game.unlisted_gain(y)
             tight = self._tightened(x, y, answer.gap - unlisted, final=True)
             self.best = replace(answer, gap=tight + unlisted)
+            if self._audits and certifier.agreed(tight < answer.gap - unlisted):
+                self.best, self._best_audit = self._audited(self.best)
 
     def measure_regret(
         self, trackers: Sequence[regret.Regret], k: int, *, final: bool
@@ -260,7 +324,7 @@ class Observer:
             return True
         # Where only many tangents met it, the agents' single ones never will.
         met = progress.first_met(tol)
-        return met is None or self.history[-1].round >= 4 * met
+        return met is None or self._referee.age(self.history[-1].round) >= 4 * met
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -271,6 +335,7 @@ class Observer:
             "exact_regret_round": self.exact_regret_round,
             "voided": self.label == "gap" and not self._convex,
             "referee": self._referee.state_dict(),
+            "best_audit": self._best_audit and vars(self._best_audit),
         }
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
@@ -282,8 +347,15 @@ class Observer:
             self._referee.load_state_dict(state["referee"])
             if state["voided"]:
                 self.convexity = "violated"
-            return
-        # Format 1 took every gradient on trust, and so may hold a gap that is too small.
+        else:
+            self._recover_progress()
+        if state.get("best_audit") and state.get("referee", {}).get("tol") == self._referee.tol:
+            self._best_audit = Audit(**state["best_audit"])
+        elif self._audits and self.best.gap <= (self._referee.tol or 0):
+            self._audit_best()
+
+    def _recover_progress(self) -> None:
+        """Format 1 kept none. It took every gradient on trust, so its gaps may be too small."""
         if not self._certifier.constructed:
             self.best, self.latest = map(self._checked, (self.best, self.latest))
         for row in self.history:

@@ -8,12 +8,17 @@ import torch
 from torch import Tensor
 
 from dmdtorch.certify import shortfall
+from dmdtorch.certify.audit import Audit, audit
 from dmdtorch.certify.gap import Certifier, Gaps
 from dmdtorch.certify.progress import Progress
 from dmdtorch.metrics.records import Answer, Measurement
 
 # Before this round a gap that stands still says nothing.
 _SETTLING_IN = 50
+# After an objection, a run that has settled in plays this many times its rounds before the next
+# audit. A search that found no equilibrium is the costly kind.
+_WAIT_LOCATED, _WAIT_LOST = 1.05, 1.3
+_ROUNDS = ("tightened", "followed", "audited", "first")
 
 
 class Referee:
@@ -21,17 +26,47 @@ class Referee:
 
     Attributes:
         doubt: why the run has not converged whatever its gap, or cannot; None if nothing is known.
+        verdict: the last audit of a local gap that claimed to meet `tol`.
     """
 
     def __init__(self, tol: float | None, dtype: torch.dtype) -> None:
         self.tol, self.dtype = tol, dtype
         self.progress = Progress()
         self.doubt: shortfall.Shortfall | None = None
-        self._tightened_round = self._followed_round = 0
+        self.verdict: Audit | None = None
+        self._tightened_round = self._followed_round = self._audited_round = 0
+        self._first_round = 0
+
+    def start_afresh(self, k: int) -> None:
+        """Forget the run so far, and count rounds from k."""
+        vars(self).update(vars(Referee(self.tol, self.dtype)), _first_round=k)
+
+    def age(self, k: int) -> int:
+        """How many rounds the present method has played by round k. Progress is kept by these."""
+        return k - self._first_round
+
+    def audit(
+        self, certifier: Certifier, x: Tensor, y: Tensor, gap: float, *, always: bool = False
+    ) -> Audit | None:
+        prober, eps = certifier.prober, torch.finfo(self.dtype).eps
+        return prober.run(lambda: audit(prober, x, y, gap, self.tol or 0, eps, always=always))
+
+    def examine(
+        self, certifier: Certifier, k: int, x: Tensor, y: Tensor, gap: float, *, final: bool
+    ) -> Audit | None:
+        """The audit of a pair that claims to meet `tol`. A recent objection stands unexamined."""
+        k, last = self.age(k), self.verdict
+        if last and last.objection and not final and k >= _SETTLING_IN:
+            wait = _WAIT_LOCATED if last.located else _WAIT_LOST
+            if self._audited_round < k < wait * self._audited_round:
+                return last if certifier.agreed(gap <= last.gap) else None
+        if found := self.audit(certifier, x, y, gap):
+            self.verdict, self._audited_round = found, k
+        return found
 
     def should_tighten(self, k: int, found: Gaps, *, final: bool, constructed: bool) -> bool:
         """Whether to spend many tangents on the teams' means, the first two points of `found`."""
-        progress, plain = self.progress, min(found.gaps[:2])
+        progress, plain, k = self.progress, min(found.gaps[:2]), self.age(k)
         if self.tol is None:
             return final and not constructed
         best = min([plain, *progress.best[-1:]])
@@ -56,27 +91,31 @@ class Referee:
         certifier: Certifier,
         k: int,
         plain: float,
+        verdict: Audit | None,
         best: Answer,
         means: Sequence[Tensor],
         history: Sequence[Measurement],
         convex: bool,
         final: bool,
     ) -> None:
-        """Take in round k's least gap from single tangents, and the teams' mean last estimates."""
+        """Take in round k's least gap from single tangents, its audit, and the last means."""
+        k, late = self.age(k), (k + self._first_round) / 2
         unbounded = not all(geometry.bounded for geometry in certifier.placed.sets)
         point = torch.cat([mean.flatten() for mean in means]).cpu() if unbounded else None
         if not (self.doubt and self.doubt.certain) and self.progress.rounds:
             self.doubt = None
+            objected = bool(verdict and verdict.objection)
             if point is not None:
-                self.doubt = self._follow(certifier, k, point, best.gap, convex, final)
-            if not self.doubt and self._is_stuck(certifier, k, best.gap):
-                late = [(r.x, r.y) for r in history if r.round >= history[-1].round / 2]
+                gap = min(plain, best.gap)
+                self.doubt = self._follow(certifier, k, point, gap, convex, final)
+            if not (self.doubt or objected) and self._is_stuck(certifier, k, best.gap):
+                rows = [(r.x, r.y) for r in history if r.round >= late or r is history[-1]]
                 self.doubt = certifier.prober.run(
                     lambda: shortfall.rounding(
                         certifier.prober,
                         (best.x, best.y),
                         best.gap,
-                        late,
+                        rows,
                         self.tol or 0,
                         self.dtype,
                     )
@@ -91,9 +130,13 @@ class Referee:
         origin, tol, prober = self.progress.origin, self.tol, certifier.prober
         if origin is None or len(origin) != len(point):
             return None
+        located = bool(self.verdict and self.verdict.located)
+        if located and self.verdict and self.verdict.objection:
+            return None
 
         def look() -> shortfall.Shortfall | None:
-            return shortfall.running_away(prober, self.progress, k, point, gap, tol or 0)
+            progress = self.progress
+            return shortfall.running_away(prober, progress, k, point, gap, tol or 0, located)
 
         if tol is None:  # Nothing was asked for, so a mere suspicion is not worth a warning.
             found = prober.run(look) if final and convex and k >= _SETTLING_IN else None
@@ -117,14 +160,14 @@ class Referee:
             "tol": self.tol,
             "progress": self.progress.state_dict(),
             "doubt": self.doubt and dataclasses.asdict(self.doubt),
-            "tightened_round": self._tightened_round,
-            "followed_round": self._followed_round,
+            "verdict": self.verdict and dataclasses.asdict(self.verdict),
+            **{f"{name}_round": getattr(self, f"_{name}_round") for name in _ROUNDS},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.progress = Progress.restored(state["progress"])
-        self._tightened_round, self._followed_round = (
-            state[f"{name}_round"] for name in ("tightened", "followed")
-        )
-        if state["doubt"] and state["tol"] == self.tol:
-            self.doubt = shortfall.Shortfall(**state["doubt"])
+        for name in _ROUNDS:
+            setattr(self, f"_{name}_round", state.get(f"{name}_round", 0))
+        if state["tol"] == self.tol:
+            self.doubt = state["doubt"] and shortfall.Shortfall(**state["doubt"])
+            self.verdict = Audit(**state["verdict"]) if state.get("verdict") else None

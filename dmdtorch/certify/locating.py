@@ -1,0 +1,163 @@
+"""Finds the equilibrium near an answer by Newton's method, where the game is smooth.
+
+The unknown is a target w, whose proximal point q lies in the sets. The slope at q, plus the
+subgradient that takes q to w, is 0 exactly if q is an equilibrium: this is Robinson's normal map.
+It serves any set and penalty, and U is evaluated only inside the sets. Derivatives are
+differences, whose errors can only delay the search, since its end is tested on the true slopes.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dmdtorch.certify.surroundings import Surroundings
+
+_NEWTON_STEPS = 12
+# Newton's method cuts the slopes by far more than this factor once an equilibrium is near. On the
+# way to infinity it never does, so only a few slower steps are allowed.
+_BRISK, _SLOW_STEPS = 4.0, 4
+# A step that cuts them by this factor shows that its derivatives will do for the next one too.
+_REUSABLE = 100.0
+_BACKTRACKS = 12
+# Differences over this many times √eps of a length are good to about _DAMPING·√eps.
+_DIFFERENCE, _DAMPING = 8.0, 0.25
+_LARGEST_MATRIX = 1024
+# A Krylov space has at most so many vectors and numbers, and stops at this share of the residual.
+_KRYLOV_VECTORS, _KRYLOV_NUMBERS, _KRYLOV_SHARE = 300, 2e7, 1e-5
+# Slopes this many roundings away differ by less than _JUMP of their terms, unless there is a tie.
+_BESIDE, _JUMP = 4096, 1e-6
+
+Operator = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where the search ended.
+
+    Attributes:
+        found: whether that is an equilibrium, up to the rounding of its slopes.
+        gap: what the answer's tangents promise for the move there. If `found`, this bounds the
+            error in the answer's value.
+    """
+
+    point: Tensor
+    found: bool
+    gap: float
+
+
+def _gmres(product: Operator, right: Tensor) -> Tensor:
+    """The vector of a Krylov space whose product comes nearest to `right`."""
+    most = int(min(_KRYLOV_VECTORS, len(right), max(16, _KRYLOV_NUMBERS / len(right))))
+    basis = right.new_empty(most + 1, len(right))
+    basis[0] = right / right.norm()
+    hessenberg = torch.zeros(most + 1, most, dtype=right.dtype)
+    # The first row of the Hessenberg matrix's left null vector gives the residual without a solve.
+    null = torch.ones(most + 1, dtype=right.dtype)
+    for size in range(1, most + 1):
+        vector, column = product(basis[size - 1 : size])[0], hessenberg[:, size - 1]
+        for _ in range(2):
+            shares = basis[:size] @ vector
+            vector = vector - shares @ basis[:size]
+            column[:size] += shares.cpu()
+        column[size] = length = float(vector.norm())
+        null[size] = -(null[:size] @ column[:size]) / length
+        if not null[: size + 1].norm() < 1 / _KRYLOV_SHARE:
+            break
+        basis[size] = vector / length
+    first = torch.eye(size + 1, 1, dtype=right.dtype) * float(right.norm())
+    weights = torch.linalg.lstsq(hessenberg[: size + 1, :size], first, driver="gelsd").solution
+    return weights[:, 0].to(right) @ basis[:size]
+
+
+class _NormalMap:
+    """In the game's own lengths, where slopes are shares of their terms."""
+
+    def __init__(self, around: Surroundings) -> None:
+        self.around, self.lengths = around, around.lengths
+        self.steps, self.scales = around.steps(self.lengths), self.lengths / around.stake
+
+    def __call__(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The points, the costs' slopes there, and the part of those that nothing holds back."""
+        points, held = self.around.settle(targets, self.steps)
+        slopes = self.around.evaluate(points)[1]
+        return points, slopes, slopes + held
+
+    def excess(self, free: Tensor) -> Tensor:
+        """How far the free slopes are beyond their rounding."""
+        beyond = (free.abs() - self.around.rounding).clamp_min(0) * self.scales
+        return beyond.norm(dim=-1).nan_to_num(torch.inf, torch.inf)
+
+    def solver(self, target: Tensor, free: Tensor) -> Operator:
+        """What turns scaled slopes into the scaled move that cancels them.
+
+        A slope with no curvature behind it gives a very long move, and a singular system with a
+        consistent right side a short one.
+        """
+        root = self.around.eps**0.5
+
+        def product(moves: Tensor) -> Tensor:
+            share = _DIFFERENCE * root / moves.abs().amax(-1, keepdim=True)
+            changes = self(target + share * self.lengths * moves)[2] - free
+            return (changes * self.scales / share).nan_to_num(0, 0, 0) + _DAMPING * root * moves
+
+        if len(target) > min(_LARGEST_MATRIX, 4 * self.around.prober.teams[0].budget):
+            return functools.partial(_gmres, product)
+        # A difference that goes the way of the subgradient stays on the point's face.
+        points = self.around.settle(target, self.steps)[0]
+        signs = torch.where(target < points, -1, 1).to(target)
+        *factors, _ = torch.linalg.lu_factor_ex(product(signs.diag()).T * signs)
+        return lambda right: torch.linalg.lu_solve(*factors, right[:, None])[:, 0]
+
+
+def _remainder(around: Surroundings, point: Tensor, slopes: Tensor, free: Tensor) -> float:
+    """What the teams can still gain anywhere in their sets; infinite if nothing bounds it."""
+    total = 0.0
+    for cost, own, slope, rest, rounding in around.parts(point, slopes, free, around.rounding):
+        if not (rest.abs() <= rounding).all():
+            total += float(cost.gain(own, slope)) if cost.geometry.bounded else torch.inf
+    return total
+
+
+def _is_tied(around: Surroundings, point: Tensor, slopes: Tensor) -> bool:
+    """Whether autograd's slopes here are not those just inside the sets, and so may be wrong."""
+    if around.prober.placed.smooth[0]:
+        return False
+    beside = around.evaluate(point.lerp(around.inside, _BESIDE * around.eps)[None])[1][0]
+    return not ((beside - slopes).abs() * around.lengths <= _JUMP * around.stake).all()
+
+
+def locate(around: Surroundings, tol: float) -> Location:
+    """Follow Newton's method from the answer until no slope is left that leads to infinity."""
+    normal = _NormalMap(around)
+    held = around.settle(around.point - normal.steps * around.slopes, normal.steps)[1]
+    target = around.point + normal.steps * held
+    (point,), (slopes,), (free,) = normal(target[None])
+    shares = (0.25 ** torch.arange(_BACKTRACKS)).to(target)[:, None]
+    excess, solve, slow = float(normal.excess(free)), None, 0
+    for _ in range(_NEWTON_STEPS):
+        if _remainder(around, point, slopes, free) <= tol / 8 or not 0 < excess < torch.inf:
+            break
+        fresh = solve is None
+        solve = solve or normal.solver(target, free)
+        move = -normal.lengths * solve(free * normal.scales).nan_to_num(0, 0, 0)
+        for tried in (shares[:1], shares[1:]):
+            trials = normal(target + tried * move)
+            least, best = normal.excess(trials[2]).min(0)
+            if least < excess:
+                target, (point, slopes, free) = (
+                    target + tried[best] * move,
+                    (part[best] for part in trials),
+                )
+                break
+        cut, excess = excess / max(float(least), 1e-300), min(excess, float(least))
+        slow += fresh and cut < _BRISK
+        if slow > _SLOW_STEPS or (fresh and cut <= 1):
+            break
+        solve = solve if cut > _REUSABLE else None
+    remainder = _remainder(around, point, slopes, free)
+    found = remainder <= tol / 2 and not _is_tied(around, point, slopes)
+    promised = float(around.falls(point).clamp_min(0).sum().nan_to_num(0, 0, 0))
+    return Location(point, found, promised + (remainder if found else 0))

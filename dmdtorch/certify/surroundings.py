@@ -1,0 +1,137 @@
+"""The game around one pair of actions, measured in lengths that the game itself gives.
+
+Everything here is unchanged when a coordinate or the objective is given another unit. Points are
+x and y flat and joined, and slopes are those of each team's own cost.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from dmdtorch.certify.mixture import ProximalSteps
+from dmdtorch.certify.probing import Prober, TeamCost
+
+# A slope counts as 0 within this many roundings of the terms that it is the sum of.
+_ROUNDINGS = 256
+# Random moves of this share of each length show the terms. Shorter ones would blow up a kink.
+_NUDGE, _NUDGES = 1e-3, 4
+# A length may change by this factor in one pass, so that no nudge lands far beyond the last.
+_STRIDE, _PASSES = 1e4, 16
+# Lengths need be right only to this factor.
+_BALANCED = 4.0
+# With lengths shrunk by this factor, a proximal step is a projection that no penalty affects.
+_WEIGHTLESS = 1e-12
+
+
+class Surroundings:
+    """Works only inside `Prober.run`.
+
+    Attributes:
+        value: team 1's cost at `point`, without the penalties.
+        stake: the size of the terms of U, and at least `tol`.
+    """
+
+    def __init__(self, prober: Prober, point: Tensor, tol: float) -> None:
+        self.prober, self.point = prober, point
+        self.sizes = [cost.size for cost in prober.teams]
+        self.eps = torch.finfo(point.dtype).eps
+        self._steppers = [ProximalSteps(cost) for cost in prober.teams]
+        (self.value,), (self.slopes,) = self.evaluate(point[None])
+        self.stake = max(abs(float(self.value)), tol)
+        response = self._response(self._nudged(point.abs(), _NUDGE))
+        self._terms = self.slopes.abs() + response.nan_to_num(0, 0, 0)
+        self.stake = max(self.stake, float((self._terms * point.abs()).max()))
+
+    def parts(self, *joined: Tensor) -> Iterator[tuple[TeamCost, *tuple[Tensor, ...]]]:
+        """Each team's cost, with its part of each of these."""
+        return zip(self.prober.teams, *(t.split(self.sizes, -1) for t in joined), strict=True)
+
+    def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Team 1's cost and both teams' slopes at a batch of points; NaN where U is not finite."""
+        x, y = points.split(self.sizes, -1)
+        values, first, second = self.prober.mean(x, y, (0, 1))
+        slopes = torch.cat([first, -second], -1).where(values.isfinite()[:, None], torch.nan)
+        sign = self.prober.teams[0].sign
+        return sign * values, sign * slopes
+
+    def noise(self, count: int) -> Tensor:
+        return torch.cat([cost.noise(count) for cost in self.prober.teams], -1)
+
+    def _nudged(self, lengths: Tensor, share: float) -> Tensor:
+        """Points of the sets about `share` of these lengths away, on either side of `point`."""
+        moves = share * lengths * self.noise(_NUDGES // 2)
+        steps = self.steps(_WEIGHTLESS * lengths.clamp_min(_WEIGHTLESS**3))
+        return self.settle(self.point + torch.cat([moves, -moves]), steps)[0]
+
+    def _response(self, points: Tensor) -> Tensor:
+        """About how much each slope changes over a whole length, from these nudged points."""
+        return (self.evaluate(points)[1] - self.slopes).abs().amax(0) / _NUDGE
+
+    @functools.cached_property
+    def rough_lengths(self) -> Tensor:
+        """The move in each coordinate over which its slope's terms amount to the stake."""
+        return (self.stake / self._terms).where(self._terms > 0, self.point.abs().clamp_min(1))
+
+    @functools.cached_property
+    def lengths(self) -> Tensor:
+        """The same, counting what such moves add to the terms: Ruiz's equilibration."""
+        lengths = self.rough_lengths.clamp_max(1).maximum(self.point.abs())
+        for _ in range(_PASSES):
+            terms = self.slopes.abs() + self._response(self._nudged(lengths, _NUDGE))
+            factors = (self.stake / (lengths * terms)).sqrt().nan_to_num(0).where(terms != 0, 1)
+            lengths = lengths * factors.clamp(1 / _STRIDE, _STRIDE)
+            if factors.maximum(1 / factors).max() < _BALANCED**0.5:
+                break
+        return lengths
+
+    @functools.cached_property
+    def terms(self) -> Tensor:
+        """For each slope, the size of what cancels in it.
+
+        Constants cancel too, as the data do in a mean that is 0. A team's own curvature shows how
+        large they can be. The rival's lengths do not, since a bilinear term leaves them arbitrary.
+        """
+        nudged = self._nudged(self.lengths, _NUDGE)
+        first = torch.arange(len(self.point), device=nudged.device) < self.sizes[0]
+        own = [self._response(nudged.where(team, self.point)) for team in (first, ~first)]
+        return self._terms + own[0].where(first, own[1]).nan_to_num(0, 0, 0)
+
+    @functools.cached_property
+    def rounding(self) -> Tensor:
+        """How far from 0 each slope may be for no other reason than rounding."""
+        return self.roundings(self.terms)
+
+    def roundings(self, terms: Tensor) -> Tensor:
+        return _ROUNDINGS * self.eps * terms
+
+    def steps(self, lengths: Tensor) -> Tensor:
+        """Step sizes that the sets can take, with which a slope's terms move a point this far."""
+        wanted = (lengths.square() / self.stake).split(self.sizes)
+        return torch.cat([s.fit(own) for s, own in zip(self._steppers, wanted, strict=True)])
+
+    def settle(self, targets: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The proximal points of `targets`, and there a subgradient of the sets and penalties.
+
+        A cost's slope plus that subgradient is the part of the slope that nothing holds back.
+        """
+        pieces = zip(self._steppers, self.parts(targets, steps), strict=True)
+        points = torch.cat(
+            [step(own, torch.zeros_like(own), sizes) for step, (_, own, sizes) in pieces], -1
+        )
+        return points, (targets - points) / steps
+
+    def falls(self, points: Tensor) -> Tensor:
+        """What each team's tangent and penalty promise for the move to each point: `[..., 2]`."""
+        falls = [
+            ((start - end) * slopes).sum(-1) + cost.penalty(start) - cost.penalty(end)
+            for cost, start, end, slopes in self.parts(self.point, points, self.slopes)
+        ]
+        return torch.stack(falls, -1)
+
+    @functools.cached_property
+    def inside(self) -> Tensor:
+        """A random point off the sets' boundaries, within about a length of `point`."""
+        ends = self._nudged(self.lengths, 1.0)
+        return torch.arange(_NUDGES).to(ends).softmax(0) @ ends
