@@ -6,12 +6,13 @@ x and y flat and joined, and slopes are those of each team's own cost.
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dmdtorch.certify.mixture import ProximalSteps
-from dmdtorch.certify.probing import Prober, TeamCost
+from dmdtorch.certify.probing import Prober
 
 # A slope counts as 0 within this many roundings of the terms that it is the sum of.
 _ROUNDINGS = 256
@@ -44,7 +45,7 @@ class Surroundings:
         self._terms = self.slopes.abs() + response.nan_to_num(0, 0, 0)
         self.stake = max(self.stake, float((self._terms * point.abs()).max()))
 
-    def parts(self, *joined: Tensor) -> Iterator[tuple[TeamCost, *tuple[Tensor, ...]]]:
+    def parts(self, *joined: Tensor) -> Iterator[tuple[Any, ...]]:
         """Each team's cost, with its part of each of these."""
         return zip(self.prober.teams, *(t.split(self.sizes, -1) for t in joined), strict=True)
 

@@ -110,8 +110,9 @@ class Observer:
     @property
     def shortfall(self) -> str | None:
         """Why `tol` is not met, if there is more to say than that the rounds ran out."""
-        doubt = self._referee.doubt
-        return doubt.reason if doubt else self._best_audit and self._best_audit.objection
+        if doubt := self._referee.doubt:
+            return doubt.reason
+        return self._best_audit.objection if self._best_audit else None
 
     @property
     def _audits(self) -> bool:
