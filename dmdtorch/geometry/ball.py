@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import operators, roots
+from dmdtorch.geometry import operators, roots, sources
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty
 from dmdtorch.interior import Constraints, Sphere
@@ -60,9 +60,10 @@ class Ball(Geometry):
     tensor([0.6000, 0.8000])
     """
 
-    def __init__(self, center: ArrayLike | Tensor, radius: float) -> None:
+    def __init__(self, center: ArrayLike | Tensor, radius: float | Tensor) -> None:
+        self._built_from = sources.of(center=center, radius=radius)
         self.center = torch.atleast_1d(arguments.finite_tensor("a ball's center", center))
-        self.radius = arguments.positive("a ball's radius", radius)
+        self.radius = arguments.positive("a ball's radius", sources.number(radius))
         if self.center.numel() == 0:
             raise InputError("a ball needs at least one coordinate.")
         self.shape = tuple(self.center.shape)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dmdtorch import arguments
-from dmdtorch.geometry import bounds
+from dmdtorch.geometry import bounds, sources
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.interior import Constraints
@@ -23,6 +23,7 @@ class Box(Geometry):
     """
 
     def __init__(self, low: ArrayLike | Tensor, high: ArrayLike | Tensor) -> None:
+        self._built_from = sources.of(low=low, high=high)
         self.low, self.high = bounds.checked("box", low, high)
         self.shape = tuple(self.low.shape)
         finite = torch.stack([self.low, self.high]).isfinite()

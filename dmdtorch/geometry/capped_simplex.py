@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import threshold
+from dmdtorch.geometry import sources, threshold
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.interior import Constraints
@@ -28,7 +28,9 @@ class CappedSimplex(Geometry):
 
     nonnegative = True
 
-    def __init__(self, dim: int, cap: float, total: float = 1.0) -> None:
+    def __init__(self, dim: int, cap: float | Tensor, total: float | Tensor = 1.0) -> None:
+        self._built_from = sources.of(dim=dim, cap=cap, total=total)
+        cap, total = sources.number(cap), sources.number(total)
         self.dim = arguments.count("a capped simplex's dim", dim)
         self.total = arguments.positive("a capped simplex's total", total)
         self.cap = min(arguments.positive("a capped simplex's cap", cap), self.total)

@@ -27,7 +27,8 @@ class ModuleWeights(Ball):
         if not trained:
             raise InputError(f"{type(module).__name__} has no trainable weights to play with.")
         self._shapes = {name: weight.shape for name, weight in trained.items()}
-        super().__init__(torch.cat([weight.flatten() for weight in trained.values()]), radius)
+        center = torch.cat([weight.detach().flatten() for weight in trained.values()])
+        super().__init__(center, radius)
 
     def _named(self, point: Tensor) -> dict[str, Tensor]:
         pieces = point.split([shape.numel() for shape in self._shapes.values()])

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.geometry import sources
 
 
 class Penalty(ABC):
@@ -54,6 +55,7 @@ class L1(Penalty):
     separable = True
 
     def __init__(self, weight: ArrayLike | Tensor = 1.0) -> None:
+        self._built_from = sources.of(weight=weight)
         self.weight = arguments.finite_tensor("L1's weight", weight)
         if (self.weight < 0).any():
             raise InputError(

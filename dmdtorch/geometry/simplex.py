@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import threshold
+from dmdtorch.geometry import sources, threshold
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.interior import Constraints
@@ -36,10 +36,12 @@ class Simplex(Geometry):
     """
 
     nonnegative = True
+    _built_from: sources.Sources | None = None  # An earlier release's pickle has none.
 
-    def __init__(self, dim: int, total: float = 1.0, *, mirror: str | None = None) -> None:
+    def __init__(self, dim: int, total: float | Tensor = 1.0, *, mirror: str | None = None) -> None:
+        self._built_from = sources.of(dim=dim, total=total, mirror=mirror)
         self.dim = arguments.count("a simplex's dim", dim)
-        self.total = arguments.positive("a simplex's total", total)
+        self.total = arguments.positive("a simplex's total", sources.number(total))
         self.mirror = None if mirror is None else arguments.choice("geometry", mirror, MIRRORS)
         self.shape = (self.dim,)
 
@@ -123,7 +125,10 @@ class Simplex(Geometry):
     def with_mirror(self, mirror: str, *, force: bool = False) -> Geometry:
         # A subclass brings a mirror map of its own.
         if type(self) is Simplex and (force or self.mirror is None):
-            return Simplex(self.dim, self.total, mirror=mirror)
+            chosen = Simplex(self.dim, self.total, mirror=mirror)
+            if self._built_from:
+                chosen._built_from = sources.of(**self._built_from.arguments | {"mirror": mirror})
+            return chosen
         return self
 
     def __repr__(self) -> str:

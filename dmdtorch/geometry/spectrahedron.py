@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch import arguments
-from dmdtorch.geometry import operators, threshold
+from dmdtorch.geometry import operators, sources, threshold
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.interior import Constraints
 
@@ -45,9 +45,10 @@ class Spectrahedron(Geometry):
             [0.5000, 0.5000]])
     """
 
-    def __init__(self, dim: int, trace: float = 1.0) -> None:
+    def __init__(self, dim: int, trace: float | Tensor = 1.0) -> None:
+        self._built_from = sources.of(dim=dim, trace=trace)
         self.dim = arguments.count("a spectrahedron's dim", dim)
-        self.trace = arguments.positive("a spectrahedron's trace", trace)
+        self.trace = arguments.positive("a spectrahedron's trace", sources.number(trace))
         self.shape = (self.dim, self.dim)
 
     def project(self, point: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from dmdtorch.geometry import bounds, operators
+from dmdtorch.geometry import bounds, operators, sources
 from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.geometry.polytope import calls, constraints, interior
@@ -47,6 +47,9 @@ class Polytope(Geometry):
         low: ArrayLike | Tensor | None = None,
         high: ArrayLike | Tensor | None = None,
     ) -> None:
+        self._built_from = sources.of(
+            A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high
+        )
         parts = constraints.checked(A_ub, b_ub, A_eq, b_eq, low, high)
         self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.low, self.high = parts
         self.shape = tuple(self.low.shape)
