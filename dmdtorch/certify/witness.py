@@ -15,6 +15,8 @@ _SINGLE = 2e-7
 # The jitters' sizes: of the pair's distance, then of a long move for slopes, and for values.
 _ALONG, _FINE, _COARSE = 1e-3, 1e-6, 1e-3
 _JITTERS = 5
+# A nudge of the last digits may itself be lost to rounding, so a longer one is scaled back.
+_LONG_NUDGE = 1e3
 
 
 def show(point: Tensor) -> str:
@@ -45,8 +47,10 @@ def _slack(cost: TeamCost, ends: Tensor, rivals: Tensor) -> tuple[Tensor, Tensor
         _SINGLE * math.sqrt(cost.size) * bends[:, 0].abs().mean(0).amin(0) / (_ALONG * 0.75) ** 2
     )
     # A term that is linear here can cancel within the rival's part, which no jitter here disturbs.
-    nudged = rivals * (1 + 4 * torch.finfo(ends.dtype).eps * torch.sin(1e3 * rivals).sign())
-    shifts = (cost(ends, nudged)[1] - cost(ends, rivals)[1]).abs().amin(0)
+    signs = cost.prober.teams[1 - cost.team].noise(_JITTERS, 1, len(rivals))
+    nudged = rivals * (1 + _LONG_NUDGE * 4 * torch.finfo(ends.dtype).eps * signs)
+    shifts = cost(ends.expand(_JITTERS, *ends.shape), nudged)[1] - cost(ends, rivals)[1]
+    shifts = shifts.abs().amax(0).amin(0) / _LONG_NUDGE
     floor = single + _MARGIN * dot(shifts, chords.abs()).nan_to_num(0, 0)
     return _MARGIN * rough_slopes.amax((0, 1)) + floor, _MARGIN * rough_values + floor
 

@@ -22,7 +22,7 @@ from dmdtorch.problem.placed import PlacedGame
 
 _ENTRIES = [field.name for field in dataclasses.fields(Iterate)]
 _UNDELIVERED = -1
-# The share of the way to a random point by which a start that allows no step is moved.
+# A start that allows no step is moved by this share of the set, and that way turned at random.
 _NUDGE = 1e-3
 _ENDINGS = {
     Status.SETTLED: "its steps no longer changed more than rounding",
@@ -102,10 +102,16 @@ class NewtonRound(Round):
         iterate = solver.step(solver.start(start))
         if iterate.status != Status.BLOCKED:
             return iterate
-        # A start at 0 is where a norm or a root has no second derivative.
+        # A start at 0 is where a norm or a root has no second derivative. Leave it downhill, since
+        # Newton's steps do not get past a norm's tip from the wrong side.
+        slope = iterate.field.nan_to_num(0, 0, 0)
+        extent = torch.cat([own.extent().flatten() for own in self._sets]).to(start)
+        downhill = self._projected(start - extent * (slope / slope.abs().max()).nan_to_num(0))
         generator = torch.Generator().manual_seed(0)
         generic = torch.cat([own.sample(1, generator).flatten(1) for own in self._sets], 1)
-        return solver.step(solver.start(start.lerp(generic.to(start), _NUDGE)))
+        return solver.step(
+            solver.start(start.lerp(downhill.lerp(generic.to(start), _NUDGE), _NUDGE))
+        )
 
     def _estimate(self, iterate: Iterate, before: _Estimate) -> _Estimate:
         """The iterate; or by the gap that the sums show, a better point that the agents know of.

@@ -20,8 +20,8 @@ _RUIZ_PASSES = 3
 _REGULARISATION = 1e-13
 # Below this many unknowns, finding out what to eliminate takes longer than factorising it all.
 _WORTH_ELIMINATING = 200
-# Elimination is given up if refinement has to change its solution by more than this share.
-_TRUSTED = 1e-4
+# Elimination is given up if it misses a row by this share of its terms. Refinement squares that.
+_TRUSTED = 1e-5
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -46,13 +46,13 @@ class _Dense:
     """LU factors of the equilibrated and regularised matrix, which it overwrites."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.scale = scale = _equilibration(matrix)
+        self._scale = scale = _equilibration(matrix)
         matrix.mul_(scale[:, None]).mul_(scale[..., None]).diagonal(0, 1, 2).add_(_REGULARISATION)
         self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
 
     def __call__(self, right: Tensor) -> Tensor:
-        scaled = torch.linalg.lu_solve(*self._factors, (self.scale * right)[..., None])
-        return self.scale * scaled[..., 0]
+        scaled = torch.linalg.lu_solve(*self._factors, (self._scale * right)[..., None])
+        return self._scale * scaled[..., 0]
 
 
 class _Split:
@@ -83,11 +83,6 @@ class _Eliminated:
         change[:, split.kept] = kept = self._dense(right[:, split.kept] - times(split.above, own))
         change[:, split.gone] = own - times(split.below, kept) / self._pivots
         return change
-
-    def is_accurate(self, change: Tensor, correction: Tensor) -> bool:
-        scaled = torch.stack([change, correction])[..., self._split.kept] / self._dense.scale
-        whole, error = scaled.norm(dim=2)
-        return bool((error <= _TRUSTED * whole).all())
 
 
 class Matrix:
@@ -126,19 +121,21 @@ class System:
     """
 
     def __init__(self, matrix: Matrix, diagonal: Tensor) -> None:
-        self._entries, self._diagonal = matrix.entries, diagonal
+        self._matrix, self._diagonal = matrix, diagonal
         self.roughly: Solve = _Eliminated(matrix.split, diagonal) if matrix.split else self._whole()
 
     def _whole(self) -> _Dense:
-        return _Dense(self._diagonal.diag_embed().add_(self._entries))
+        return _Dense(self._diagonal.diag_embed().add_(self._matrix.entries))
 
     def solve(self, right: Tensor) -> Tensor:
         """`roughly`, and one round of refinement, which also takes out the regularisation."""
-        solve = self.roughly
-        change = solve(right)
-        missed = (right - times(self._entries, change)).addcmul_(self._diagonal, change, value=-1)
-        correction = solve(missed)
-        if isinstance(solve, _Eliminated) and not solve.is_accurate(change, correction):
-            self.roughly = self._whole()
-            return self.solve(right)
-        return change + correction
+        change = self.roughly(right)
+        missed = (right - times(self._matrix.entries, change)).addcmul_(
+            self._diagonal, change, value=-1
+        )
+        if isinstance(self.roughly, _Eliminated):
+            terms = times(self._matrix.sizes, change.abs()) + self._diagonal * change.abs()
+            if (missed.abs() > _TRUSTED * terms).any():
+                self.roughly = self._whole()
+                return self.solve(right)
+        return change + self.roughly(missed)

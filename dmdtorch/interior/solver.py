@@ -189,16 +189,17 @@ class Solver:
         length = cone.overshoot(*predictor[1:]).clamp_min(1).reciprocal()
         gap = _dot(slack, dual)
         left = _dot(slack.addcmul(length, predictor.slack), dual.addcmul(length, predictor.dual))
-        # Of a slack and its dual, the predictor takes one nearly to 0 and leaves the other alone.
-        closing = (predictor.slack < -slack / 2)[:, : form.bounds]
-        landing = form.landing(unknowns + predictor.unknowns, slack, closing)
-        landing = landing.where((length > _IN_SIGHT) & (gap > 0), torch.nan)
         sizes = unknowns.abs()
         terms = _dot(sizes, residual.abs() + times(matrix.sizes, sizes)) + _NOTHING
         target = (gap * (left / gap).clamp(0, 1) ** 3).fmax(_LEAST_MU * terms) / self._degree
         aim = cone.aim(target, length * predictor.slack, predictor.dual)
         right = (-residual).index_add_(1, form.at, form.sign * aim)
         move = direction(system.solve(right), aim)
+
+        # Near the end, a full step takes a slack or its dual nearly to 0, and leaves the other.
+        closing = (move.slack * dual < move.dual * slack)[:, : form.bounds]
+        landing = form.landing(unknowns + move.unknowns, slack, closing)
+        landing = landing.where((length > _IN_SIGHT) & (gap > 0), torch.nan)
 
         promise = gap + _dot(move.unknowns, right).abs()
         length = (cone.overshoot(*move[1:]) / _TO_BOUNDARY).clamp_min(1).reciprocal()

@@ -228,6 +228,7 @@ class Session:
             if "heard" in state:
                 state["heard"].copy_(rival)
         self._new_engine()
+        self.observer.start_afresh(self.k)
 
     def _grow(self) -> None:
         """List team 1's better actions, once they make up most of the gap. This is coordinated."""

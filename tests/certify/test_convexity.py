@@ -178,3 +178,14 @@ def test_the_result_says_how_convexity_is_known(convex, known):
 def test_a_built_in_game_is_not_searched(monkeypatch):
     monkeypatch.setattr(checks, "Prober", None)
     assert dmd.train(dmd.games.power_alloc(), steps=1, track=0).convexity == "construction"
+
+
+@pytest.mark.parametrize("seed", [1, 23, 27, 41])
+def test_a_slope_that_is_only_rounding_raises_no_alarm(seed):
+    """At the answer of a linear programme, each multiplier's slope is a constraint's residual."""
+    generator = torch.Generator().manual_seed(seed)
+    rows = torch.randn(10, 24, generator=generator).double()
+    costs, plan = torch.rand(2, 24, generator=generator).double()
+    needs = rows @ plan
+    game = dmd.Game(lambda x, y: costs @ x + y @ (needs - rows @ x), dmd.Orthant(24), dmd.Reals(10))
+    assert dmd.solve(game).convexity == "tested"
