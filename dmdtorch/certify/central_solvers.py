@@ -1,14 +1,17 @@
-"""Saddle points found in one place, by methods that share no update rule with the agents."""
+"""Saddle points found in one place from slopes alone, for any set and penalty."""
+
+import functools
 
 import torch
 from torch import Tensor
 
+from dmdtorch.certify.locating import locate
 from dmdtorch.certify.mixture import Mixture, ProximalSteps
 from dmdtorch.certify.probing import Prober
+from dmdtorch.certify.surroundings import Surroundings
 from dmdtorch.certify.witness import dot
 
 _STARTS = 4
-_LARGEST_NEWTON, _NEWTON_PAUSE = 400, 20
 _MOST_CUTS = 600
 
 
@@ -17,11 +20,22 @@ class Joint:
 
     def __init__(self, prober: Prober) -> None:
         self.prober, self.teams = prober, prober.teams
-        self._steps = [ProximalSteps(cost) for cost in self.teams]
         self.size = sum(cost.size for cost in self.teams)
 
-    def split(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split([cost.size for cost in self.teams], -1)
+    @functools.cached_property
+    def _steps(self) -> list[ProximalSteps]:
+        return [ProximalSteps(cost) for cost in self.teams]
+
+    @functools.cached_property
+    def centre(self) -> Tensor:
+        return torch.cat([cost.geometry.start().flatten() for cost in self.teams])
+
+    def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return points[..., : self.teams[0].size], points[..., self.teams[0].size :]
+
+    def shaped(self, points: Tensor) -> list[Tensor]:
+        """x and y in their sets' shapes."""
+        return self._each("shaped", points)
 
     def _each(self, method: str, *points: Tensor) -> list[Tensor]:
         groups = zip(self.teams, *map(self.split, points), strict=True)
@@ -43,71 +57,60 @@ class Joint:
 
     def slopes(self, points: Tensor) -> Tensor:
         """The gradients of both teams' costs, joined."""
-        placed, parts = self.prober.placed, self.split(points.reshape(-1, self.size))
+        placed, rows = self.prober.placed, points.reshape(-1, self.size)
         if any(placed.repairs):
-            x, y = (cost.shaped(part) for cost, part in zip(self.teams, parts, strict=True))
+            x, y = self.shaped(rows)
             found = [placed.team_cost(0, x, y)[1], placed.team_cost(1, y, x)[1]]
         else:
-            gradients = self.prober.mean(parts[0], parts[1], (0, 1))[1:]
+            gradients = self.prober.mean(*self.split(rows), (0, 1))[1:]
             found = [sign * g for sign, g in zip(placed.signs, gradients, strict=True)]
         return torch.cat([part.flatten(1) for part in found], 1).reshape(points.shape)
 
 
-def starts(joint: Joint) -> Tensor:
-    """Random points all over the sets, or near their centres if U grows wildly further out."""
-    far = torch.cat([cost.sample(_STARTS) for cost in joint.teams], 1)
-    centre = torch.cat([cost.geometry.start().flatten() for cost in joint.teams]).expand_as(far)
-    both = torch.stack([far, centre + joint.joined("inward", centre)])
-    gaps = joint.gain(both, joint.slopes(both)).amax(1)
-    return both[int(gaps[0] >= 1e6 * gaps[1])]
+def starts(joint: Joint) -> tuple[Tensor, float]:
+    """Random points all over the sets, and the largest gap among them.
 
-
-def _newton(joint: Joint, points: Tensor, steps: Tensor) -> Tensor:
-    """Points of the sets along Newton's direction for z = the proximal gradient step from z."""
-    nudges = 1e-7 * joint.joined("reach", points)
-    nearby = points[:, None] + torch.cat([0 * nudges[:, None], nudges.diag_embed()], 1)
-    inside = joint.joined("project", nearby)
-    stepped = joint(inside, joint.slopes(inside), steps[:, None])
-    residuals = (nearby - stepped).nan_to_num(0, 0, 0)
-    jacobians = ((residuals[:, 1:] - residuals[:, :1]) / nudges[..., None]).mT
-    moves = torch.linalg.lstsq(jacobians, residuals[:, 0, :, None], 1e-7, driver="gelsd").solution
-    shares = points.new_tensor([1, 0.5, 0.1]).view(-1, 1, 1)
-    return joint.joined("project", points - shares * moves[..., 0])
-
-
-def extragradient(joint: Joint, points: Tensor, goal: float, most: int) -> tuple[Tensor, Tensor]:
-    """Korpelevich's method with a backtracked step, from several starts at once; and their gaps.
-
-    Newton's steps are tried in between, for as long as they reduce the gap.
+    They lie near the sets' centres if U grows wildly further out.
     """
-    slopes = joint.slopes(points)
-    gaps, reach = joint.gain(points, slopes), joint.joined("reach", points).amax(1, keepdim=True)
+    far = torch.cat([cost.sample(_STARTS) for cost in joint.teams], 1)
+    both = torch.stack([far, joint.centre + joint.joined("inward", joint.centre.expand_as(far))])
+    gaps = joint.gain(both, joint.slopes(both))
+    chosen = int(gaps[0].max() >= 1e6 * gaps[1].max())
+    return both[chosen], float(gaps[chosen].nan_to_num(0, 0).max())
+
+
+def extragradient(joint: Joint, points: Tensor, goal: float, most: int) -> Tensor:
+    """Korpelevich's method with a backtracked step, from several starts at once."""
+    slopes, reach = joint.slopes(points), joint.joined("reach", points).amax(1, keepdim=True)
     steps = reach / slopes.abs().amax(1, keepdim=True).clamp_min(1e-100)
-    longest, newton_due = 1e12 * steps, 0 if joint.size <= _LARGEST_NEWTON else most
-    for iteration in range(most):
+    longest = 1e12 * steps
+    for _ in range(most):
+        gaps = joint.gain(points, slopes)
         if not ((gaps > goal) & gaps.isfinite()).any():
             break
-        if iteration >= newton_due:
-            trials = _newton(joint, points, steps)
-            trial_slopes = joint.slopes(trials)
-            least, share = joint.gain(trials, trial_slopes).min(0)
-            chosen, taken = (share, torch.arange(len(points))), (least < 0.9 * gaps)[:, None]
-            points = torch.where(taken, trials[chosen], points)
-            slopes = torch.where(taken, trial_slopes[chosen], slopes)
-            if not taken[gaps > goal].any():
-                newton_due = iteration + max(_NEWTON_PAUSE, iteration // 4)
-        else:
-            ahead = joint(points, slopes, steps)
-            slopes_ahead = joint.slopes(ahead)
-            change, move = (
-                v.norm(dim=1, keepdim=True) for v in (slopes_ahead - slopes, ahead - points)
-            )
-            safe = steps * change <= 0.8 * move
-            points = torch.where(safe, joint(points, slopes_ahead, steps), points)
-            steps = torch.where(safe, 1.05 * steps, steps / 2).minimum(longest)
-            slopes = joint.slopes(points)
-        gaps = joint.gain(points, slopes)
-    return points, gaps
+        ahead = joint(points, slopes, steps)
+        slopes_ahead = joint.slopes(ahead)
+        change, move = (
+            v.norm(dim=1, keepdim=True) for v in (slopes_ahead - slopes, ahead - points)
+        )
+        safe = steps * change <= 0.8 * move
+        points = torch.where(safe, joint(points, slopes_ahead, steps), points)
+        steps = torch.where(safe, 1.05 * steps, steps / 2).minimum(longest)
+        slopes = joint.slopes(points)
+    return points
+
+
+def refined(joint: Joint, points: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+    """Each point, or where the audit's search from it ends if that is better; and their gaps.
+
+    An equilibrium that the search has found counts as having none.
+    """
+    ends = [locate(Surroundings(joint.prober, point, goal), goal) for point in points]
+    both = torch.stack([torch.stack([end.point for end in ends]), points])
+    gaps = joint.gain(both, joint.slopes(both))
+    gaps[0, torch.tensor([end.found for end in ends])] = 0
+    least, chosen = gaps.min(0)
+    return both[chosen, torch.arange(len(points))], least
 
 
 def cutting_planes(joint: Joint, start: Tensor, goal: float, most: int) -> Tensor:
