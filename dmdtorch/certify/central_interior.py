@@ -81,6 +81,9 @@ def _determined(
 ) -> Tensor:
     """Which coordinates are the same in every equilibrium."""
     points, reach = torch.cat([solver.point(own) for own in path]), joint.joined("reach", answer)
+    # A coordinate that had come to rest before μ did is not on its way to 0, and shows its unit.
+    before = points[max(0, len(path) - 2 - int(path[-1].quiet))]
+    reach = reach.minimum(answer.abs()).where((before - answer).abs() < FREE * answer.abs(), reach)
     determined = solver.constraints.low == solver.constraints.high
     # Too large a μ or too small a one makes coordinates seem free, and never the reverse.
     for iterate in itertools.compress(path, ((points - answer).abs() <= FREE * reach).all(1)):

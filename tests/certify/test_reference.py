@@ -93,6 +93,7 @@ SQUARE = dmd.Box([-1, -1], 2)
         (lambda x: (x.sum() - 1) ** 2, dmd.Orthant(2), False),
         (lambda x: (x.sum() - 1) ** 2, dmd.Ball([0, 0], 3.0), False),
         (lambda x: (x.sum() - 1) ** 2, OwnBox(2, 3.0), False),
+        (lambda x: (1e9 * x.sum() - 1) ** 2, dmd.Orthant(2), False),
         (lambda x: (x.sum() - 4) ** 2, SQUARE, True),
         (lambda x: x[0], SQUARE, False),
         (lambda x: x.sum(), SQUARE, True),
