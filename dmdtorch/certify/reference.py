@@ -189,11 +189,14 @@ def quick_equilibrium(game: Game) -> Equilibrium | None:
 
 
 def equilibrium(game: Game, *, tol: float = 1e-10, steps: int = 20_000) -> Equilibrium:
-    """Solve `game` in one place: by HiGHS if it is a matrix game, and otherwise by iteration.
+    """Solve `game` in one place, with no agents.
+
+    A matrix game goes to HiGHS, and another smooth one to the interior point solver. What that
+    cannot take or certify goes to extragradient, and at a kink to cutting planes.
 
     Args:
         game: a convex-concave game.
-        tol: the gap to certify, as a share of the payoffs' size.
+        tol: the gap to certify, as a share of the payoffs' size. The answer is often far closer.
         steps: the most iterations of each method.
 
     Raises:

@@ -109,6 +109,15 @@ def test_the_reference_knows_whether_it_is_the_only_one(cost, x, unique):
     assert equilibrium(dmd.Game(lambda x, _: cost(x), x, NOBODY)).unique == (unique, True)
 
 
+@pytest.mark.parametrize(("weights", "unique"), [([1, 1], False), ([1, 2], True)])
+def test_a_lasso_with_one_feature_twice(weights, unique):
+    game = dmd.Game(
+        lambda x, _: (x.sum() - 3) ** 2, dmd.Reals(2), NOBODY, x_penalty=dmd.L1(weights)
+    )
+    found = equilibrium(game)
+    assert (found.value, found.unique[0]) == (pytest.approx(2.75, abs=1e-12), unique)
+
+
 def test_correlated_features_on_a_set_without_constraints():
     features = TREND[0] - torch.tensor([1900, 0])
     found = equilibrium(least_squares(features, TREND[1], OwnBox(2, 100.0)))

@@ -11,7 +11,7 @@ from support import polyhedra
 from threadpoolctl import threadpool_limits
 from torch.testing import assert_close
 
-from dmdtorch import L1, Box, CappedSimplex, Polytope, Simplex
+from dmdtorch import L1, Box, CappedSimplex, Game, Polytope, Simplex, solve
 from dmdtorch.errors import InputError
 
 INF = np.inf
@@ -197,6 +197,52 @@ def test_inequalities_that_hold_with_equality_are_no_part_of_the_tangent():
     assert segment.bounded
     assert_close(segment.start(), torch.tensor([0.5, 0.5, 0, 0]).double())
     assert_close(segment.tangent(torch.tensor([3.0, 1, 5, 7])), torch.tensor([1.0, -1, 0, 0]))
+
+
+AWKWARD = {
+    "redundant equations": flow(8, 20),
+    "an equation as two inequalities": {
+        "A_ub": np.vstack([[1, 2, 3], [-2, -4, -6], np.eye(3)]),
+        "b_ub": [1, -2, 1, 1, 1],
+    },
+    "fixed coordinates": dense(4, 6, 0) | {"low": [0, -1, -1, 0], "high": [0, 1, 1, 0]},
+    "a single point": {"A_ub": [[-1, 0], [0, -1], [1, 1]], "b_ub": [-1, -2, 3]},
+    "unbounded": {"A_ub": [[-1, -1], [-1, 1]], "b_ub": [-1e7, 5], "low": 0},
+    "degenerate": degenerate(13, 13),
+}
+
+
+def in_units(arguments, units, factors):
+    """The same set, with x multiplied by `units` and each row by a number from `factors`."""
+    scaled = {end: arguments[end] * units for end in ("low", "high") if end in arguments}
+    for kind in ("ub", "eq"):
+        if f"A_{kind}" in arguments:
+            own = factors(len(arguments[f"A_{kind}"]))
+            scaled[f"A_{kind}"] = own[:, None] * arguments[f"A_{kind}"] / units
+            scaled[f"b_{kind}"] = own * arguments[f"b_{kind}"]
+    return scaled
+
+
+@pytest.mark.parametrize(("digits", "weight"), [(0, 0), (6, 0), (6, 0.3)])
+@pytest.mark.parametrize("name", AWKWARD)
+def test_newton_solves_linear_programs_on_awkward_polytopes(name, digits, weight):
+    rows, random = polyhedra.rows(**AWKWARD[name]), np.random.default_rng(0)
+    # A mixture of the constraints' normals is a cost with a least value.
+    cost = random.normal(size=len(rows[2])) @ rows[2] - random.random(len(rows[0])) @ rows[0]
+    right = polyhedra.least(rows, cost, np.full(len(cost), weight), (-INF, INF))
+
+    def factors(count):
+        return 10 ** random.uniform(-digits, digits, count)
+
+    units = factors(len(cost))
+    geometry = Polytope(**in_units(AWKWARD[name], units, factors))
+    slope, penalty = torch.from_numpy(cost / units), L1(weight / units) if weight else None
+    game = Game(lambda x, _: slope @ x, geometry, Simplex(1), x_penalty=penalty, convex=True)
+    tol = 1e-9 * max(1, abs(right))
+    result = solve(game, algorithm="newton", tol=tol)
+    assert result.converged
+    assert result.value == pytest.approx(right, abs=tol)
+    assert geometry.contains(result.x)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,9 @@
-"""What is worked out once about a polytope: a point in it, its affine hull, its centre and size."""
+"""What is worked out once about a polytope: a point in it, its affine hull, its centre and size.
+
+The interior point solver is not used for this. It works with the barrier's Hessian, whose condition
+is the square of the rows', and so misses the centre of a thin set, which stored runs are known by.
+It also takes ten times as long on a small set.
+"""
 
 from dataclasses import dataclass
 
