@@ -48,6 +48,7 @@ class NewtonRound(Round):
         forms = [form for geometry in placed.sets if (form := geometry._constraints())]
         self._sums = Sums(placed.precise, communication)
         self._solver = Solver(self._sums, Constraints.joined(forms).to(placed.like.device))
+        self._sparse = bool(self._solver.constraints.l1.any())
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:
         counts = self.placed.like.new_zeros(len(COSTS), dtype=torch.int64)
@@ -67,28 +68,32 @@ class NewtonRound(Round):
         return _ENDINGS.get(self.status(states))
 
     def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
-        iterate, before, after, spending = self._sums.run(lambda: self._step(states))
+        if k == 0:
+            self._sums.begin([state["estimate"] for state in states])
+        with torch.inference_mode():  # It halves the time that a small step takes.
+            iterate, before, after, spending = self._sums.run(lambda: self._step(states))
+            held = self._held(iterate, after.gap)
         first, like, rows = states[0], self.placed.like, self.placed.rows
         exchanges = spending.clock - int(first["clock"])
         spent = first[SPENT].new_tensor([spending.gradient_calls, exchanges, spending.numbers_sent])
         shared = {"clock": first["clock"] + exchanges, SPENT: first[SPENT] + spent}
         x, y, heard_y, heard_x = (
-            part.to(like).expand(len(rows[team % 2]), *part.shape)
+            part.to(like, copy=True).expand(len(rows[team % 2]), *part.shape)
             for team, part in enumerate([*after.actions, *before.actions[::-1]])
         )
-        following = [{"estimate": x, **self._held(iterate, after.gap), **shared}, {"estimate": y}]
+        following = [{"estimate": x, **held, **shared}, {"estimate": y}]
         return Outcome(following, [heard_y, heard_x], [], [])
 
     def _step(self, states: Sequence[State]) -> tuple[Iterate, _Estimate, _Estimate, Spending]:
         """The next iterate, the estimate before and after it, and what it cost."""
         sums, solver = self._sums, self._solver
         iterate = Iterate(*(states[0][name][:1] for name in _ENTRIES))
-        actions = [state["estimate"][0].clone() for state in states]
+        actions = [state["estimate"][0] for state in states]
         before = after = _Estimate(actions, float(states[0]["gap"][0]))
         begun = bool(iterate.steps)
-        if begun and sums.affine:  # A resumed run has paid for this already.
-            sums.jacobian(iterate.field)
         sums.spending = Spending(int(states[0]["clock"]))
+        if begun:
+            sums.recall(iterate.field)
         try:
             iterate = solver.step(iterate) if begun else self._first_step()
             if iterate.length:
@@ -121,15 +126,18 @@ class NewtonRound(Round):
         point = self._solver.point(iterate)
         point = point if self._solver.constraints.hold(point) else self._projected(point)
         points, fields = [point], [iterate.field]
-        if iterate.landing.isfinite().all():
+        if math.isfinite(iterate.landing.sum()):
             points.insert(0, self._projected(iterate.landing))
             fields.insert(0, self._sums(points[0]))
         elif not iterate.quiet:
             return _Estimate(self._sums.parts(point[0]), math.inf)
         actions, slopes = (self._sums.parts(torch.cat(rows)) for rows in (points, fields))
         x_gains, y_gains = map(_gains, self._sets, actions, slopes)
-        gap, best = (x_gains + y_gains).min(0)
-        found = _Estimate([team[best] for team in actions], float(gap))
+        gaps = (x_gains + y_gains).tolist()
+        # An ℓ₁ cost is there for its zeros, which are worth another step.
+        sparse = self._sparse and not iterate.quiet and gaps[0] < math.inf
+        best = 0 if sparse else gaps.index(min(gaps))
+        found = _Estimate([team[best] for team in actions], gaps[best])
         return before if iterate.quiet and before.gap < found.gap else found
 
     def _projected(self, points: Tensor) -> Tensor:
@@ -139,5 +147,7 @@ class NewtonRound(Round):
 
 def _gains(geometry: Geometry, points: Tensor, slopes: Tensor) -> Tensor:
     """Infinite where the cost has no slope, as an entropy has none on the boundary."""
+    if math.isfinite(slopes.sum()):
+        return geometry.linear_gain(points, slopes)
     gains = geometry.linear_gain(points, slopes.nan_to_num(0, 0, 0))
     return gains.where(slopes.isfinite().flatten(1).all(1), math.inf)

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -90,19 +91,23 @@ class Constraints:
         )
 
     def to(self, device: torch.device) -> Self:
-        return type(self)(**tree_map_only(Tensor, lambda part: part.to(device), vars(self)))
+        if device == self.inside.device:
+            return self
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return type(self)(**tree_map_only(Tensor, lambda part: part.to(device), parts))
 
     def hold(self, points: Tensor) -> bool:
         """Whether all these points meet the rows and lie in the balls, up to rounding."""
-        rows, rights = (
-            torch.cat([self.A_eq, -self.A_eq, self.A_ub]),
-            torch.cat([self.b_eq, -self.b_eq, self.b_ub]),
-        )
-        rounding = _ROUNDING * (points.abs() @ rows.abs().T)
-        return bool((points @ rows.T - rights <= rounding).all()) and all(
+        rows, rounding, rights = self._rows
+        return bool((points.mm(rows) <= rights.addmm(points.abs(), rounding)).all()) and all(
             ((points[:, at : at + len(centre)] - centre).norm(dim=1) <= radius).all()
             for at, centre, radius in self.spheres
         )
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        rows = torch.cat([self.A_eq, -self.A_eq, self.A_ub]).T
+        return rows, _ROUNDING * rows.abs(), torch.cat([self.b_eq, -self.b_eq, self.b_ub])
 
     @property
     def unknowns(self) -> int:

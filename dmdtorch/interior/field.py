@@ -11,7 +11,7 @@ class Field(Protocol):
     def __call__(self, points: Tensor) -> Tensor: ...
 
     def jacobian(self, points: Tensor) -> Tensor:
-        """`[problems, size, size]`, with row i the gradient of Fᵢ."""
+        """`[problems, size, size]`, with row i the gradient of Fᵢ; or one for all problems."""
 
     @property
     def affine(self) -> bool:

@@ -56,6 +56,7 @@ class Lagrangian:
 
         self.unknowns, self.bounds = ends.shape[1], len(at)
         self.at, self.sign = tensor(at, *blocks), tensor(1.0 - 2 * upper, entries + 1)
+        self._beyond = tensor(4.0 * upper - 2, entries)
         self.limit = tensor(ends[upper, at], entries)
         self.constrained = tensor(tied | np.isfinite(low) | np.isfinite(high))
         self.outward = tensor(~tied * (1.0 * np.isfinite(low) - np.isfinite(high)))
@@ -110,9 +111,7 @@ class Lagrangian:
         A projection puts such a point exactly on those bounds, and mends the equations with the
         other coordinates.
         """
-        bounds = slice(self.bounds)
-        moves = torch.where(closing, -2 * (self.sign * slack)[:, bounds], 0)
-        moves = torch.zeros_like(unknowns).index_add_(1, self.at[bounds], moves)
+        moves = torch.zeros_like(unknowns).index_add_(1, self.at, self._beyond * slack * closing)
         point = (unknowns + moves)[:, : self.size]
         if len(self._sparse):
             # A term's multiplier reaches ±weight unless its coordinate is 0.

@@ -14,7 +14,7 @@ from torch import Tensor
 Solve = Callable[[Tensor], Tensor]
 
 # Each pass halves the digits by which the rows' sizes differ.
-_RUIZ_PASSES = 3
+_RUIZ_PASSES = 2
 # Added to the diagonal of the equilibrated matrix. It stands well above rounding, so that noise
 # along a flat direction stays small, and below the 1e-12 that features of condition 1e6 give.
 _REGULARISATION = 1e-13
@@ -25,7 +25,7 @@ _TRUSTED = 1e-5
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (vector[:, None] @ matrix.mT)[:, 0]
+    return vector.unsqueeze(1).matmul(matrix.mT).squeeze(1)
 
 
 def _equilibration(matrix: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ def _equilibration(matrix: Tensor) -> Tensor:
     sizes = matrix.abs()
     scale = sizes.diagonal(0, 1, 2).rsqrt().nan_to_num(posinf=0)
     beside = (sizes * scale[:, None]).amax(2).reciprocal_().nan_to_num_(posinf=1)
-    scale = scale.where(scale > 0, beside)
+    scale = scale.where(scale.bool(), beside)
     for _ in range(_RUIZ_PASSES):
         scale = (scale / (sizes * scale[:, None]).amax(2)).sqrt_().nan_to_num_(posinf=1)
     return scale

@@ -29,8 +29,8 @@ _REMAINDER = 0.75
 # step is too long by many orders of magnitude.
 _SHRINKING = (0.5, 0.5, 0.5, 0.25, 0.25, 0.1)
 _MOST_TRIALS = 60
-# A predictor that gets this far has found which bounds bind.
-_IN_SIGHT = 0.8
+# A step that gets this far may have found which bounds bind.
+_IN_SIGHT = 0.9
 # μ stops falling at this share of the problem's terms, far below their rounding. The steps then
 # only centre, which settles the coordinates that a logarithm holds at 1e-20.
 _LEAST_MU = _EPS**1.5
@@ -89,8 +89,19 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(1, keepdim=True)
 
 
-def _finite(rows: Tensor) -> Tensor:
-    return (0 * rows).sum(1, keepdim=True) == 0
+def _judged(counts: list[int], measures: list[float]) -> tuple[int, int, int]:
+    """One problem's steps, quiet steps and status after a step."""
+    (steps, quiet, status), (length, promise, gap, terms) = counts, measures
+    if status != Status.RUNNING:
+        return steps, quiet, status
+    quiet = quiet + 1 if promise <= _EPS * terms else 0
+    if not length:
+        status = Status.SETTLED if 0 < gap <= _EXHAUSTED * terms else Status.BLOCKED
+    elif quiet >= _QUIET_STEPS:
+        status = Status.SETTLED
+    elif steps + 1 >= MOST_STEPS:
+        status = Status.SLOW
+    return steps + 1, quiet, int(status)
 
 
 class Solver:
@@ -141,12 +152,12 @@ class Solver:
         mu = _dot(pulls, slack.abs()) / self._degree
         mu = mu.where(mu > 0, 1)
         # An inequality's multiplier is so far 0. The room that is left in it becomes its dual.
-        lacking = torch.where(slack[:, : form.bounds] == 0, (mu / pulls)[:, : form.bounds], 0)
-        slack = form.slack(unknowns.index_add_(1, form.at[: form.bounds], lacking))
+        if not slack.all():
+            lacking = torch.where(slack == 0, mu / pulls, 0)[:, : form.bounds]
+            slack = form.slack(unknowns.index_add_(1, form.at[: form.bounds], lacking))
         nothing = torch.zeros_like(slack)
         dual = self._cone(slack, slack)[0].aim(mu, nothing, nothing)
-        status = torch.where(_finite(field), Status.RUNNING, Status.BLOCKED)
-        return replace(blank, unknowns=unknowns, slack=slack, dual=dual, field=field, status=status)
+        return replace(blank, unknowns=unknowns, slack=slack, dual=dual, field=field)
 
     def _cone(
         self, slack: Tensor, dual: Tensor
@@ -178,58 +189,52 @@ class Solver:
         """One Jacobian and one factorisation. A problem that is not running stays as it is."""
         form, unknowns, slack, dual = self._form, iterate.unknowns, iterate.slack, iterate.dual
         matrix, cone, system = self._linearised(iterate)
-        residual = form.field(unknowns, iterate.field)
+        residual, gap, sizes = (
+            form.field(unknowns, iterate.field),
+            _dot(slack, dual),
+            unknowns.abs(),
+        )
+        terms = _dot(sizes, times(matrix.sizes, sizes).add_(residual.abs())).clamp_min_(_NOTHING)
 
-        def direction(change: Tensor, aim: Tensor | float) -> _Direction:
-            slack_change = form.sign * change.index_select(1, form.at)
-            return _Direction(change, slack_change, aim - dual - cone.weigh(slack_change))
+        def direction(change: Tensor, aim: Tensor) -> _Direction:
+            slack_change = change.index_select(1, form.at).mul_(form.sign)
+            return _Direction(change, slack_change, aim - cone.weigh(slack_change))
 
         # The predictor aims for μ = 0. How far it gets says how far the corrector should aim.
-        predictor = direction(system.solve(-residual), 0)
-        length = cone.overshoot(*predictor[1:]).clamp_min(1).reciprocal()
-        gap = _dot(slack, dual)
-        left = _dot(slack.addcmul(length, predictor.slack), dual.addcmul(length, predictor.dual))
-        sizes = unknowns.abs()
-        terms = _dot(sizes, residual.abs() + times(matrix.sizes, sizes)) + _NOTHING
-        target = (gap * (left / gap).clamp(0, 1) ** 3).fmax(_LEAST_MU * terms) / self._degree
-        aim = cone.aim(target, length * predictor.slack, predictor.dual)
+        predictor = direction(system.roughly(-residual), -dual)
+        reach = cone.overshoot(*predictor[1:]).clamp_min_(1).reciprocal_()
+        reached = reach * predictor.slack
+        left = _dot(slack + reached, dual.addcmul(reach, predictor.dual))
+        target = (left / gap).clamp_(0, 1).pow_(3).mul_(gap).fmax(_LEAST_MU * terms) / self._degree
+        aim = cone.aim(target, reached, predictor.dual)
         right = (-residual).index_add_(1, form.at, form.sign * aim)
-        move = direction(system.solve(right), aim)
+        move = direction(system.solve(right), aim - dual)
 
-        # Near the end, a full step takes a slack or its dual nearly to 0, and leaves the other.
-        closing = (move.slack * dual < move.dual * slack)[:, : form.bounds]
-        landing = form.landing(unknowns + move.unknowns, slack, closing)
-        landing = landing.where((length > _IN_SIGHT) & (gap > 0), torch.nan)
-
-        promise = gap + _dot(move.unknowns, right).abs()
-        length = (cone.overshoot(*move[1:]) / _TO_BOUNDARY).clamp_min(1).reciprocal()
-        running = iterate.status == Status.RUNNING
-        usable = running & _finite(move.unknowns)
-        change = move.unknowns.where(usable, 0)
-        length, field, found = self._searched(
-            unknowns, residual, change, length.where(usable, 0), promise, matrix, system
+        promise = _dot(move.unknowns, right).abs_().add_(gap)
+        length = (cone.overshoot(*move[1:]) / _TO_BOUNDARY).clamp_min_(1).reciprocal_()
+        length, ahead, field = self._searched(
+            iterate, residual, move.unknowns, length, promise, matrix, system
         )
-        moved = usable & found
-        quiet = (iterate.quiet + 1) * (promise <= _EPS * terms)
-        status = torch.where(iterate.steps + 1 < MOST_STEPS, Status.RUNNING, Status.SLOW)
-        status = status.where(moved, Status.BLOCKED)
-        spent = torch.where(moved, quiet >= _QUIET_STEPS, (gap > 0) & (gap <= _EXHAUSTED * terms))
-        status = status.where(~spent, Status.SETTLED)
-        return Iterate(
-            unknowns.addcmul(length, change).where(moved, unknowns),
-            slack.addcmul(length, move.slack).where(moved, slack),
-            dual.addcmul(length, move.dual).where(moved, dual),
-            field.where(moved, iterate.field),
-            landing.where(moved, iterate.landing),
-            length.where(moved, 0),
-            iterate.steps + running,
-            quiet,
-            status.where(running, iterate.status),
-        )
+        landing = torch.full_like(field, torch.nan)
+        if slack.numel() and (in_sight := length > _IN_SIGHT).any():
+            # Near the end, a full step takes a slack or its dual nearly to 0, and leaves the other.
+            closing = move.slack * dual < move.dual * slack
+            landing = form.landing(unknowns + move.unknowns, slack, closing).where(
+                in_sight, landing
+            )
+        slack, dual = slack.addcmul(length, move.slack), dual.addcmul(length, move.dual)
+        moved = [ahead, slack, dual, field, landing]
+        if not length.all():
+            old = (iterate.unknowns, iterate.slack, iterate.dual, iterate.field, iterate.landing)
+            moved = [new.where(length > 0, kept) for new, kept in zip(moved, old, strict=True)]
+        counts = torch.cat([iterate.steps, iterate.quiet, iterate.status], 1)
+        measures = torch.cat([length, promise, gap, terms], 1).tolist()
+        counts = counts.new_tensor(list(map(_judged, counts.tolist(), measures)))
+        return Iterate(*[*moved, length, *counts.chunk(3, 1)])
 
     def _searched(
         self,
-        unknowns: Tensor,
+        iterate: Iterate,
         residual: Tensor,
         change: Tensor,
         length: Tensor,
@@ -237,21 +242,24 @@ class Solver:
         matrix: Matrix,
         system: System,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The step's length, F at its end, and whether the linearisation holds that far.
+        """A length for which the linearisation holds, or else 0; and the unknowns and F there.
 
         The remainder r is measured as ⟨r, K⁻¹r⟩, with K the system's matrix. Like `promise`, which
         is the same for the whole step, it has the cost's units, whatever those of the coordinates.
         """
-        form = self._form
+        form, unknowns = self._form, iterate.unknowns
+        usable = (promise < torch.inf) & iterate.status.logical_not()
+        if not usable.all():
+            change, length = change.where(usable, 0), length.where(usable, 0)
         for trial in range(_MOST_TRIALS):
             ahead = unknowns.addcmul(length, change)
             field = self.field(form.point(ahead))
             if self._affine:
-                return length, field, _finite(field)
+                return length, ahead, field
             expected = residual.addcmul(length, times(matrix.entries, change))
             remainder = form.field(ahead, field) - expected
             found = _dot(remainder, system.roughly(remainder)).abs() <= _REMAINDER**2 * promise
-            if (found | (length == 0)).all():
+            if (found | ~usable).all():
                 break
             length = length.where(found, length * _SHRINKING[min(trial, len(_SHRINKING) - 1)])
-        return length, field, found
+        return length.where(found, 0), ahead, field

@@ -1,6 +1,7 @@
 """Setting up a run, new or resumed, and handing it to the driver."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -27,6 +28,12 @@ from dmdtorch.threads import threads
 
 # Below this many numbers a round, waking a second thread costs more than it saves.
 _TINY = 100_000
+
+
+# Checking a graph takes longer than solving a small game, and such games come in series.
+@functools.lru_cache(maxsize=1)
+def _default_network(n1: int, n2: int) -> Network:
+    return Network.of(exponential, n1, n2)
 
 
 def _load(folder: RunFolder, ranks: Ranks) -> dict[str, Any] | None:
@@ -72,7 +79,7 @@ def open_session(
         handover = fallback.before_placing(settings, game, (n1, n2))
     host = Host.of(ranks)
     ranks.jointly(lambda: check_fits(game, (n1, n2), settings, host))
-    network = network or Network.of(exponential, n1, n2)
+    network = network or _default_network(n1, n2)
     fingerprint.check_ranks(game, network, settings, ranks)
     with torch.inference_mode(False), torch.no_grad():
         if saved:

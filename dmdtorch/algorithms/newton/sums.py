@@ -37,7 +37,8 @@ class Sums:
     The other ranks differentiate and add on request, so that no rounding can part the ranks.
 
     Attributes:
-        affine: whether the Jacobian is the same everywhere, and so is summed only once.
+        affine: whether the costs are bilinear. Their one matrix is then summed once, and gives
+            every gradient with no further message.
     """
 
     def __init__(self, placed: PlacedGame, communication: Communication) -> None:
@@ -56,10 +57,12 @@ class Sums:
 
     def parts(self, points: Tensor) -> list[Tensor]:
         """Joined points as x and y."""
-        pairs = zip(points.split(self._sizes, -1), self._placed.sets, strict=True)
-        return [part.unflatten(-1, geometry.shape) for part, geometry in pairs]
+        pairs = zip(points.split_with_sizes(self._sizes, -1), self._placed.sets, strict=True)
+        return [part.view(part.shape[:-1] + tuple(geometry.shape)) for part, geometry in pairs]
 
     def __call__(self, points: Tensor) -> Tensor:
+        if self.affine:
+            return points.mm(self.jacobian(points)[0].T)
         self._placed.ranks.request("_gradients", points)
         self._spend(1, self._sizes)
         return self._gradients(points)
@@ -72,16 +75,27 @@ class Sums:
             self._spend(max(rows), numbers)
         return self._jacobian
 
+    def recall(self, points: Tensor) -> None:
+        """Restore a bilinear game's matrix, which the agents of a resumed run have paid for."""
+        if self.affine and self._jacobian is None:
+            self._placed.ranks.request("_curvatures", points)
+            self._jacobian = self._curvatures(points)[0]
+
     def mean_start(self) -> Tensor:
-        """Where the game starts. Agents with starts of their own take the mean."""
+        """The joined first point. Agents that have starts of their own take the mean."""
         placed = self._placed
         if all(s.shape == g.shape for s, g in zip(placed.game.starts, placed.sets, strict=True)):
-            return torch.cat([start.flatten() for start in placed.game.starts]).to(placed.like)[
-                None
-            ]
+            return torch.cat([rows[:1] for rows in self._first], 1)
         placed.ranks.request("_starts", None)
         self._spend(0, self._sizes)
         return self._starts(None)
+
+    def begin(self, estimates: Sequence[Tensor]) -> None:
+        """Take this rank's agents' first estimates."""
+        self._first = [rows.flatten(1).to(self._placed.like) for rows in estimates]
+
+    def _starts(self, _: None) -> Tensor:
+        return torch.cat([self._mean(team, rows) for team, rows in enumerate(self._first)], 1)
 
     def _spend(self, gradient_calls: int, numbers: Sequence[int]) -> None:
         trip, spending = self._delivery.trip(self.spending.clock), self.spending
@@ -97,18 +111,19 @@ class Sums:
         root = self._adders[team].messages(rows)[:1]
         return root / self._placed.agents[team] if len(root) else rows.new_zeros(1, *rows.shape[1:])
 
-    def _starts(self, _: None) -> Tensor:
-        return torch.cat([self._mean(t, self._placed.start(t)).flatten(1) for t in (0, 1)], 1)
-
+    @torch.inference_mode(False)
     def _gradients(self, points: Tensor) -> Tensor:
-        rows = derivatives.gradients(self._placed, self.parts(points[0].to(self._placed.like)))
+        rows = derivatives.gradients(
+            self._placed, self.parts(points[0].to(self._placed.like, copy=True))
+        )
         return torch.cat([self._mean(team, own) for team, own in enumerate(rows)], 1)
 
+    @torch.inference_mode(False)
     def _curvatures(self, points: Tensor) -> tuple[Tensor, list[int]]:
         """The Jacobian, and the numbers in each team's messages. A block of zeros is not sent."""
         placed, sizes, numbers = self._placed, self._sizes, [0, 0]
         point, spans = (
-            self.parts(points[0].to(placed.like)),
+            self.parts(points[0].to(placed.like, copy=True)),
             (slice(sizes[0]), slice(sizes[0], None)),
         )
         jacobian = placed.like.new_zeros(1, sum(sizes), sum(sizes))

@@ -29,7 +29,7 @@ def run(tmp_path):
 
 def test_the_newest_two_checkpoints_are_kept_and_hold_no_code(run):
     loaded = [torch.load(file, weights_only=True) for file in folders.checkpoints(run)]
-    assert [(saved["format"], saved["round"]) for saved in loaded] == [(4, 20), (3, 30)]
+    assert [(saved["format"], saved["round"]) for saved in loaded] == [(4, 20), (4, 30)]
 
 
 def test_numpy_numbers_are_saved_as_plain_ones(tmp_path):
