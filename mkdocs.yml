@@ -8,7 +8,7 @@ nav:
   - index.md
   - tutorial.md
   - Your problem: [games.md, sets.md, networks.md, files.md, learning.md]
-  - Methods: [algorithms.md, tracking.md, compare.md, paper.md]
+  - Methods: [choosing.md, newton.md, tracking.md, algorithms.md, compare.md, paper.md]
   - PyTorch: [loop.md, modules.md, layer.md]
   - Results: [metrics.md, regret.md, runs.md]
   - Speed: [engines.md, distributed.md, performance.md]

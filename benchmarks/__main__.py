@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import accuracy, commands, cvar, matrix, modules, rounds, scale, timing
+from benchmarks import accuracy, commands, cvar, matrix, modules, raw_data, rounds, scale, timing
 
 LIBRARIES = ("torch", "numpy", "scipy", "jax", "ortools", "cvxpy", "clarabel")
 PARTS = {
@@ -13,6 +13,7 @@ PARTS = {
     "matrix": matrix.dense,
     "small": matrix.small,
     "cvar": cvar.main,
+    "raw": raw_data.main,
     "scale": scale.main,
     "ranks": scale.ranks,
     "commands": commands.commands,

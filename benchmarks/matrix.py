@@ -23,8 +23,8 @@ def _gap(payoffs: np.ndarray, answer: Answer) -> float:
     return float(((payoffs @ y).max() - (x @ payoffs).min()) / np.ptp(payoffs))
 
 
-def _ours(payoffs: np.ndarray, share: float) -> Answer:
-    result = dmd.solve(dmd.games.matrix(payoffs), tol=share * np.ptp(payoffs))
+def _ours(payoffs: np.ndarray, share: float, algorithm: str | None = None) -> Answer:
+    result = dmd.solve(dmd.games.matrix(payoffs), tol=share * np.ptp(payoffs), algorithm=algorithm)
     return result.x.numpy(), result.y.numpy()
 
 
@@ -78,7 +78,7 @@ def _pdlp_to(payoffs: np.ndarray, share: float, threads: int) -> tuple[float, fl
 
 
 def _dense_rows(payoffs: np.ndarray) -> Iterator[list[str]]:
-    _ours(payoffs, 1e-3)
+    _ours(payoffs, 1e-3, "tracking")
     exact = _timed(payoffs, functools.partial(_highs, payoffs, "highs-ipm"))
     # PDLP gets one thread or all, whichever is faster at a loose tolerance.
     threads = min(
@@ -89,22 +89,25 @@ def _dense_rows(payoffs: np.ndarray) -> Iterator[list[str]]:
         ours = sorted(_timed(payoffs, solver) for _ in range(3))[1]
         if ours[1] > 1.001 * share:
             raise RuntimeError(f"solve missed the tolerance {share:g}: {ours[1]:g}")
+        tracking = _timed(payoffs, functools.partial(solver, "tracking"))
         peers = exact, _pdlp_to(payoffs, share, threads)
-        cells = [f"{timing.duration(taken)}, gap {gap:.0e}" for taken, gap in (ours, *peers)]
+        runs = ours, tracking, *peers
+        cells = [f"{timing.duration(taken)}, gap {gap:.0e}" for taken, gap in runs]
         yield [f"{share:g}", *cells, *(f"{taken / ours[0]:.2f}×" for taken, _ in peers)]
 
 
 def dense() -> None:
     size = timing.sized(1000, 30)
     payoffs = np.random.default_rng(0).normal(size=(size, size))
-    header = ["gap / range", "`solve`", "HiGHS", "PDLP", "our speed / HiGHS", "our speed / PDLP"]
+    header = ["gap / range", "`solve`", "tracking", "HiGHS", "PDLP"]
+    header += ["our speed / HiGHS", "our speed / PDLP"]
     timing.table(f"A dense {size}×{size} matrix", header, _dense_rows(payoffs))
     work = workloads.Workload("", dmd.games.matrix(payoffs), dmd.Network.complete(1), 200)
     run = rounds.session(work, "compiled", algorithm="tracking")
     rounds.play(run, 5 * work.rounds)
     each = [rounds.per_round(run, work.rounds) for _ in range(5)]
     share = timing.bandwidth_share(payoffs.nbytes, each)
-    print(f"\nA round takes {timing.duration(each)}: {share} of the memory bandwidth.")
+    print(f"\nA round of tracking takes {timing.duration(each)}: {share} of the memory bandwidth.")
 
 
 def small() -> None:

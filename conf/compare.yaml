@@ -8,7 +8,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-methods: null # algorithms' names, or each method's settings by its name; by default all algorithms
+methods: null # algorithms' names, or each method's settings by its name; by default all but newton
 lr: null # a step size, or a list to try, for every method that has none of its own
 seeds: 5 # how many, or a list
 steps: 10000
