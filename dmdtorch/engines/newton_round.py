@@ -13,7 +13,7 @@ from dmdtorch.algorithms.newton import Newton
 from dmdtorch.algorithms.newton.delivery import Undelivered
 from dmdtorch.algorithms.newton.sums import Spending, Sums
 from dmdtorch.draws import Index
-from dmdtorch.engines.round import COSTS, SPENT, Outcome, Round
+from dmdtorch.engines.round import COSTS, SPENT, Ending, Outcome, Round
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.interior import Constraints, Iterate, Solver, Status
@@ -60,12 +60,11 @@ class NewtonRound(Round):
         rows = vars(iterate) | {"gap": torch.full_like(iterate.length, gap)}
         return {name: row.to(device).expand(agents, -1) for name, row in rows.items()}
 
-    def status(self, states: Sequence[State]) -> int:
-        return self.placed.ranks.lead(lambda: int(states[0]["status"][0]))
-
-    def ending(self, states: Sequence[State]) -> str | None:
-        """Why no further step would help, if none would."""
-        return _ENDINGS.get(self.status(states))
+    def ending(self, states: Sequence[State]) -> Ending | None:
+        status = self.placed.ranks.lead(lambda: int(states[0]["status"][0]))
+        if status == Status.RUNNING:
+            return None
+        return Ending(f"Newton's method stalled: {_ENDINGS[status]}", status == Status.SETTLED)
 
     def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
         if k == 0:
@@ -124,13 +123,14 @@ class NewtonRound(Round):
         That is the solver's guess on the boundary or, once only rounding changes, the last one.
         """
         point = self._solver.point(iterate)
-        point = point if self._solver.constraints.hold(point) else self._projected(point)
-        points, fields = [point], [iterate.field]
-        if math.isfinite(iterate.landing.sum()):
-            points.insert(0, self._projected(iterate.landing))
-            fields.insert(0, self._sums(points[0]))
-        elif not iterate.quiet:
+        guesses = [iterate.landing] if math.isfinite(iterate.landing.sum()) else []
+        if not (inside := self._solver.constraints.hold(point)):
+            guesses.append(point)
+        if not (guesses or iterate.quiet):
             return _Estimate(self._sums.parts(point[0]), math.inf)
+        points = list(map(self._projected, guesses))
+        fields = [*map(self._sums, points), *[iterate.field] * inside]
+        points += [point] * inside
         actions, slopes = (self._sums.parts(torch.cat(rows)) for rows in (points, fields))
         x_gains, y_gains = map(_gains, self._sets, actions, slopes)
         gaps = (x_gains + y_gains).tolist()
@@ -138,7 +138,8 @@ class NewtonRound(Round):
         sparse = self._sparse and not iterate.quiet and gaps[0] < math.inf
         best = 0 if sparse else gaps.index(min(gaps))
         found = _Estimate([team[best] for team in actions], gaps[best])
-        return before if iterate.quiet and before.gap < found.gap else found
+        worse = found.gap == math.inf or (iterate.quiet and before.gap < found.gap)
+        return before if worse else found
 
     def _projected(self, points: Tensor) -> Tensor:
         pairs = zip(self._sets, self._sums.parts(points), strict=True)

@@ -30,6 +30,13 @@ class Outcome(NamedTuple):
     gradients: Sequence[Tensor]
 
 
+class Ending(NamedTuple):
+    """Why no further round would help, and whether that is because only rounding is left."""
+
+    reason: str
+    settled: bool
+
+
 class Round:
     """Both teams move at once, from the round's old estimates."""
 
@@ -74,6 +81,10 @@ class Round:
         heard = teams.first_heard or list(teams.hear(state["estimate"]))
         values, gradients = teams.first_gradient or ([], list(torch.zeros_like(state["estimate"])))
         return Outcome(after, heard, values, gradients)
+
+    def ending(self, states: Sequence[State]) -> Ending | None:
+        """A method that gossips can always play on."""
+        return None
 
     @cached_property
     def size(self) -> int:

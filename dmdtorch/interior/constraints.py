@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-_ROUNDING = 8 * torch.finfo(torch.float64).eps
+_ROUNDING = 64 * torch.finfo(torch.float64).eps
 
 
 class Sphere(NamedTuple):

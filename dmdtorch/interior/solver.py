@@ -37,7 +37,7 @@ _LEAST_MU = _EPS**1.5
 # Where the answer is 0 and so are all terms, they count as this.
 _NOTHING = 1e-60
 # Steps that change the cost by less than its rounding: enough to reach that floor and centre.
-_QUIET_STEPS = 8
+_QUIET_STEPS = 12
 # A matrix cannot be held closer to its cone's boundary than about this. There, no step is left.
 _EXHAUSTED = _EPS**0.75
 MOST_STEPS = 150

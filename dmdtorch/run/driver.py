@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
+from dmdtorch.errors import NumericalError
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.run import snapshot
 from dmdtorch.run.hooks import Hooks
@@ -74,10 +75,14 @@ class Driver:
         while not (over or stop):
             began = session.k
             limit = min(steps, (began // every + 1) * every) if every else steps
-            if session.advance(limit):
-                self._write(RunFolder.log, self._measure())
-                if not (over := session.finished()):
-                    session.adapt()
+            try:
+                if session.advance(limit):
+                    self._write(RunFolder.log, self._measure())
+                    if not (over := session.finished()):
+                        session.adapt()
+            except NumericalError as error:
+                if not (over := session.survives(error)):
+                    raise
             self._bar.update(session.k - began)
             over = over or session.k == steps or self.stopped_by_callback
             overdue = not every and time.monotonic() > self._saved_time + _CHECKPOINT_SECONDS

@@ -13,10 +13,10 @@ from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.choice import Engine, first_compiled_round
 from dmdtorch.engines.newton_round import NewtonRound
 from dmdtorch.engines.round import COSTS, SPENT, Round
+from dmdtorch.errors import NumericalError
 from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication, State
-from dmdtorch.interior import Status
 from dmdtorch.metrics import regret
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
@@ -62,6 +62,7 @@ class Session:
         self.observer = Observer(placed, settings)
         self.convex = self.observer.label == "gap"
         self.handover: fallback.Handover | None = None
+        self._divergence: str | None = None
         if isinstance(settings.algorithm, Newton) and not resumed:
             self.handover = fallback.after_placing(settings, placed.precise, convex=self.convex)
 
@@ -147,31 +148,21 @@ class Session:
         if stop % self.engine.eager.block == 0:
             for tracker in self.regrets:
                 tracker.settle()
-        return stop == due or self._ending() is not None
+        return stop == due or self.play.ending(self.states) is not None
 
-    def _ending(self) -> str | None:
-        """Why Newton's method can do no more, if it is playing and cannot."""
-        return self.play.ending(self.states) if isinstance(self.play, NewtonRound) else None
-
-    def _falls_short(self) -> str | None:
-        """`_ending`, unless that is all that the run asked for."""
-        play, tol = self.play, self.settings.tol
-        if not isinstance(play, NewtonRound):
+    def _stall(self) -> str | None:
+        """Why the method can do no more, if it cannot and the run asked for more."""
+        ending, tol = self.play.ending(self.states), self.settings.tol
+        if ending is None or (ending.settled if tol is None else self.observer.converged(tol)):
             return None
-        done = (
-            play.status(self.states) == Status.SETTLED
-            if tol is None
-            else self.observer.converged(tol)
-        )
-        return (
-            None if done or not (ending := self._ending()) else f"Newton's method stalled: {ending}"
-        )
+        return ending.reason
 
     @property
     def shortfall(self) -> str | None:
         """Why the run has not converged, if there is more to say than that the rounds ran out."""
-        stalled = self._falls_short()
-        return " ".join(filter(None, [stalled and f"{stalled}.", self.observer.shortfall])) or None
+        stall = self._stall()
+        reasons = [stall and f"{stall}.", self._divergence, self.observer.shortfall]
+        return " ".join(filter(None, reasons)) or None
 
     def algorithm_of(self, k: int) -> str:
         """The name of the method that made round k's estimates."""
@@ -199,8 +190,8 @@ class Session:
     def finished(self) -> bool:
         """Whether the last measurement lets the run stop."""
         settings = self.settings
-        if self._ending() and not (self._falls_short() and settings.algorithm.fallback):
-            return True
+        if self.play.ending(self.states):
+            return not (self._stall() and settings.algorithm.fallback)
         if settings.tol is None or not self.k:
             return False
         return self.ranks.lead(
@@ -209,7 +200,7 @@ class Session:
 
     def adapt(self) -> None:
         """What may change between two blocks of a run that goes on: the method, or the actions."""
-        if reason := self._falls_short():
+        if reason := self._stall():
             self._hand_over(reason)
         else:
             self._grow()
@@ -218,12 +209,21 @@ class Session:
         """Tracking goes on from the best point so far, which every agent has held."""
         self.handover, self.settings.algorithm = fallback.Handover(self.k, reason), Tracking()
         self.agreement = self._agree(lr_given=False)
+        self._return_to_best()
+
+    def survives(self, error: NumericalError) -> bool:
+        """Whether the run can end with an answer all the same, as Newton's method has left one."""
+        if not (self.handover and self.handover.round):
+            return False
+        self._divergence = f"Tracking went on from Newton's best point, and failed: {error}"
+        self._return_to_best()
+        return True
+
+    def _return_to_best(self) -> None:
         best = self.observer.best.x, self.observer.best.y
-        x, y = (
-            p.expand(len(rows), *p.shape).clone()
-            for p, rows in zip(best, self.placed.rows, strict=True)
-        )
-        self.states = self._new_round().start([x, y])
+        pairs = zip(best, self.placed.rows, strict=True)
+        estimates = [point.expand(len(rows), *point.shape).clone() for point, rows in pairs]
+        self.states = self._new_round().start(estimates)
         for state, rival in zip(self.states, best[::-1], strict=True):
             if "heard" in state:
                 state["heard"].copy_(rival)

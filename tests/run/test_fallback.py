@@ -103,6 +103,16 @@ def test_tracking_goes_on_from_newtons_best_point(stalls):
     assert gaps[3] < gaps[0] / 3
 
 
+def test_newtons_answer_is_kept_if_tracking_then_fails(stalls):
+    """Tracking's steps reach the boundary, where this form of the entropy is not a number."""
+    scores = torch.tensor([0.0, 1.0, 3.0]).double()
+    game = dmd.Game(lambda x, _: 0.05 * x @ x.log() - scores @ x, dmd.Simplex(3), ALONE)
+    with pytest.warns(DmdWarning, match="from Newton's best point, and failed"):
+        result = dmd.solve(game)
+    assert result.converged is False
+    assert result.value == pytest.approx(-3, abs=0.01)
+
+
 def test_the_result_names_the_method_whose_answer_it_is(stalls):
     with pytest.warns(DmdWarning, match="not converged"):
         result = dmd.solve(dmd.games.power_alloc(), steps=2)
