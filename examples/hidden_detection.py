@@ -24,11 +24,11 @@ def earnings(x: Tensor, y: Tensor, own: dict[str, Tensor]) -> Tensor:
     return ROUTES * own["reward"] * (own["route"] @ x) * (1 - own["detection"] * (own["route"] @ y))
 
 
-def play(layers: list[dmd.nn.EquilibriumLayer], detection: Tensor) -> Tensor:
-    """Both sides' mixed strategies in each season."""
-    known = {"route": torch.eye(ROUTES, dtype=torch.float64), "detection": detection}
-    seasons = zip(layers, REWARDS, strict=True)
-    return torch.stack([torch.cat(layer(known | {"reward": reward})) for layer, reward in seasons])
+def play(layer: dmd.nn.EquilibriumLayer, detection: Tensor) -> Tensor:
+    """Both sides' mixed strategies in each season. The seasons are a batch of games."""
+    routes = torch.eye(ROUTES, dtype=torch.float64).expand(len(REWARDS), -1, -1)
+    data = {"route": routes, "reward": REWARDS, "detection": detection.expand_as(REWARDS)}
+    return torch.cat(layer(data), 1)
 
 
 def draw(guesses: Tensor, losses: list[float]) -> Figure:
@@ -45,21 +45,16 @@ def draw(guesses: Tensor, losses: list[float]) -> Figure:
 
 
 def main(steps: int = 36, folder: Path = Path("outputs/hidden_detection")) -> Tensor:
-    routes, network = dmd.Simplex(ROUTES), dmd.Network.complete(ROUTES)
-    # One layer for each season, so that each starts from its own last answer. The agents can stop
-    # early, since the layer refines what they find.
-    layers = [
-        dmd.nn.EquilibriumLayer(earnings, routes, routes, network, True, tol=1e-3, convex=True)
-        for _ in REWARDS
-    ]
-    observed = play(layers, HIDDEN)
+    routes = dmd.Simplex(ROUTES)
+    layer = dmd.nn.EquilibriumLayer(earnings, routes, routes, maximize=True, batch=True)
+    observed = play(layer, HIDDEN)
     guess = torch.full_like(HIDDEN, 0.7, requires_grad=True)
     optimizer = torch.optim.Adam([guess], lr=0.04, betas=(0.7, 0.99))
     guesses, losses = [], []
     with SummaryWriter(folder) as board:
         for step in range(steps):
             optimizer.zero_grad()
-            loss = (play(layers, guess) - observed).square().sum()
+            loss = (play(layer, guess) - observed).square().sum()
             loss.backward()
             guesses.append(guess.detach().clone())
             losses.append(loss.item())

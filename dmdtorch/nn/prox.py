@@ -40,10 +40,12 @@ class ProxDerivative:
     """The step from `point` against `gradient`, and how it answers a change in the gradient.
 
     With d = √steps, calling this applies M = −d⁻¹·∂step/∂gradient·d⁻¹. M is symmetric, with
-    eigenvalues from 0 to 1; on a flat face of the set it projects onto that face.
+    eigenvalues from 0 to 1; on a flat face of the set it projects onto that face. All tensors have
+    a leading axis of games.
 
     Args:
         scale: a length for each coordinate, against which a change counts as small.
+        reach: the same, or less where the cost changes its shape within that length.
 
     Attributes:
         moved: where the step ends.
@@ -53,40 +55,55 @@ class ProxDerivative:
     """
 
     def __init__(
-        self, geometry: Geometry, point: Tensor, gradient: Tensor, steps: Tensor, scale: Tensor
+        self,
+        geometry: Geometry,
+        point: Tensor,
+        gradient: Tensor,
+        steps: Tensor,
+        scale: Tensor,
+        reach: Tensor,
     ) -> None:
         self._geometry, self._point, self._gradient = geometry, point, gradient
-        self._steps, self._root, self._scale = steps, steps.sqrt(), scale
+        self._steps, self._root, self._scale, self._reach = steps, steps.sqrt(), scale, reach
         self.moved = self._step(0.0)
-        draws = torch.rand(2, *point.shape, generator=torch.Generator().manual_seed(0)).to(point)
-        shift = _NEAR * scale * (1 + draws[0]) * (draws[1] - 0.5).sign()
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.rand(2, *geometry.shape, generator=generator).to(point)
+        shift = _NEAR * reach * (1 + draws[0]) * (draws[1] - 0.5).sign()
         ahead, behind = self._step(shift) - self.moved, self.moved - self._step(-shift)
         self.smooth = self._small(ahead - behind, 1e-2)
-        self.exact = True
         try:
             with torch.enable_grad():
                 self._input = gradient.clone().requires_grad_()
                 self._output = geometry.scaled_step(point, self._input, steps)
-            change = self._root * self(shift / self._root)
-            self.exact = bool(change.isfinite().all()) and (
-                not self.smooth or self._small(change - (ahead + behind) / 2, 1e-4)
-            )
+            change = self._root * self._by_autograd(shift / self._root)
+            agrees = self._small(change - (ahead + behind) / 2, 1e-4)
+            self.exact = change.isfinite().flatten(1).all(1) & (agrees | ~self.smooth)
         except Exception:
-            self.exact = False
+            self.exact = torch.zeros_like(self.smooth)
 
     def _step(self, shift: Tensor | float) -> Tensor:
         gradient = self._gradient - shift / self._steps
         return self._geometry.scaled_step(self._point, gradient, self._steps).detach()
 
-    def _small(self, change: Tensor, share: float) -> bool:
-        return bool((change.abs() <= share * _NEAR * self._scale).all())
+    def _small(self, change: Tensor, share: float) -> Tensor:
+        return (change.abs() <= share * _NEAR * self._scale).flatten(1).all(1)
 
-    def __call__(self, vector: Tensor) -> Tensor:
-        if self.exact:
-            weights = vector / self._root
-            (pulled,) = torch.autograd.grad(self._output, self._input, weights, retain_graph=True)
-            return -pulled / self._root
+    def _by_autograd(self, vector: Tensor) -> Tensor:
+        weights = vector / self._root
+        (pulled,) = torch.autograd.grad(self._output, self._input, weights, retain_graph=True)
+        return -pulled / self._root
+
+    def _by_differences(self, vector: Tensor) -> Tensor:
         shift = self._root * vector
-        length = _DIFFERENCE / (shift / self._scale).abs().max().clamp_min(1e-100)
+        largest = (shift / self._reach).abs().amax(self._geometry.axes, keepdim=True)
+        length = _DIFFERENCE / largest.clamp_min(1e-100)
         ahead, behind = self._step(length * shift), self._step(-length * shift)
         return (ahead - behind) / (2 * length * self._root)
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        if self.exact.all():
+            return self._by_autograd(vector)
+        found = self._by_differences(vector)
+        if self.exact.any():
+            found[self.exact] = self._by_autograd(vector)[self.exact]
+        return found
