@@ -122,15 +122,17 @@ class NewtonRound(Round):
 
         That is the solver's guess on the boundary or, once only rounding changes, the last one.
         """
-        point = self._solver.point(iterate)
-        guesses = [iterate.landing] if math.isfinite(iterate.landing.sum()) else []
-        if not (inside := self._solver.constraints.hold(point)):
-            guesses.append(point)
-        if not (guesses or iterate.quiet):
-            return _Estimate(self._sums.parts(point[0]), math.inf)
-        points = list(map(self._projected, guesses))
-        fields = [*map(self._sums, points), *[iterate.field] * inside]
-        points += [point] * inside
+        points, fields = [self._solver.point(iterate)], [iterate.field]
+        if not self._solver.constraints.hold(points[0]):
+            points = [self._projected(points[0])]
+            fields = [self._sums(points[0])]
+        elif not (iterate.quiet or math.isfinite(iterate.landing.sum())):
+            return _Estimate(self._sums.parts(points[0][0]), math.inf)
+        if math.isfinite((landing := iterate.landing).sum()):
+            points.insert(
+                0, landing if self._solver.constraints.hold(landing) else self._projected(landing)
+            )
+            fields.insert(0, self._sums(points[0]))
         actions, slopes = (self._sums.parts(torch.cat(rows)) for rows in (points, fields))
         x_gains, y_gains = map(_gains, self._sets, actions, slopes)
         gaps = (x_gains + y_gains).tolist()

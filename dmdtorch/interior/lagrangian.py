@@ -56,7 +56,6 @@ class Lagrangian:
 
         self.unknowns, self.bounds = ends.shape[1], len(at)
         self.at, self.sign = tensor(at, *blocks), tensor(1.0 - 2 * upper, entries + 1)
-        self._beyond = tensor(4.0 * upper - 2, entries)
         self.limit = tensor(ends[upper, at], entries)
         self.constrained = tensor(tied | np.isfinite(low) | np.isfinite(high))
         self.outward = tensor(~tied * (1.0 * np.isfinite(low) - np.isfinite(high)))
@@ -105,15 +104,9 @@ class Lagrangian:
             matrix[:, block, place], matrix[:, place, block] = offset, -offset
         return matrix
 
-    def landing(self, unknowns: Tensor, slack: Tensor, closing: Tensor) -> Tensor:
-        """z with the `closing` bounds overshot by their slack, and with the ℓ₁ cost's zeros.
-
-        A projection puts such a point exactly on those bounds, and mends the equations with the
-        other coordinates.
-        """
-        moves = torch.zeros_like(unknowns).index_add_(1, self.at, self._beyond * slack * closing)
-        point = (unknowns + moves)[:, : self.size]
+    def sparse_point(self, unknowns: Tensor, held: Tensor) -> Tensor:
+        """z, which is 0 wherever an ℓ₁ term's multiplier is not `held` at ±weight."""
+        point = self.point(unknowns)
         if len(self._sparse):
-            # A term's multiplier reaches ±weight unless its coordinate is 0.
-            point[:, self._sparse] *= moves[:, self._terms] != 0
+            point[:, self._sparse] *= held[:, self._terms]
         return point

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dmdtorch.interior import cones
+from dmdtorch.interior import cones, face
 from dmdtorch.interior.constraints import Constraints
 from dmdtorch.interior.field import Field
 from dmdtorch.interior.lagrangian import Lagrangian
@@ -61,9 +61,7 @@ class Iterate:
     Attributes:
         unknowns: z, then the multipliers.
         field: F(z).
-        landing: a guess of the answer, with the bounds that seem to bind overshot, to be projected
-            onto the set. Near the end its error is about the square of the last iterate's. NaN
-            until the end is in sight.
+        landing: the answer on the face that the last step pointed to; NaN if there is none yet.
         length: the share of the full step that was last taken.
         quiet: the last steps in a row that changed nothing but rounding.
     """
@@ -216,12 +214,12 @@ class Solver:
             iterate, residual, move.unknowns, length, promise, matrix, system
         )
         landing = torch.full_like(field, torch.nan)
-        if slack.numel() and (in_sight := length > _IN_SIGHT).any():
-            # Near the end, a full step takes a slack or its dual nearly to 0, and leaves the other.
+        if form.bounds == slack.shape[1] > 0 and (length > _IN_SIGHT).any():
+            # Near the end, a step takes a slack or its dual nearly to 0, and leaves the other.
             closing = move.slack * dual < move.dual * slack
-            landing = form.landing(unknowns + move.unknowns, slack, closing).where(
-                in_sight, landing
-            )
+            last = dual.where(closing, slack)
+            landing = face.landing(form, matrix, unknowns, residual, closing, last)
+            landing.masked_fill_(length <= _IN_SIGHT, torch.nan)
         slack, dual = slack.addcmul(length, move.slack), dual.addcmul(length, move.dual)
         moved = [ahead, slack, dual, field, landing]
         if not length.all():
