@@ -33,7 +33,8 @@ def landing(
     free = 1 - held
     onto = zeros.index_add(1, form.at, shut * form.limit).addcmul_(free, unknowns)
     residual = residual + times(matrix.entries, onto - unknowns)
-    kept = free.any(0).nonzero().squeeze(1)
+    # What all problems hold leaves the system, but for one unknown that keeps it from being empty.
+    kept = free.any(0).index_fill_(0, form.at[:1], True).nonzero().squeeze(1)
     free, entries = free.index_select(1, kept), matrix.entries.index_select(1, kept)
     entries = entries.index_select(2, kept) * free.unsqueeze(1) * free.unsqueeze(2)
     system = System(Matrix(entries, kept[:0]), held.index_select(1, kept))
