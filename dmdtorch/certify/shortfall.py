@@ -13,8 +13,8 @@ from dmdtorch.certify.progress import Progress
 from dmdtorch.certify.witness import dot
 
 _NAMED = 6
-# Beyond this many times its start, a coordinate has lost every digit of it.
-_ASTRONOMICAL = 1e18
+# No choice of units puts an answer this far off, and U has not overflowed yet.
+_ASTRONOMICAL = {torch.float32: 1e18, torch.float64: 1e60}
 # Rounding errors pile up in the agents' sums, to this many times one round's.
 _PILED_UP = 1e3
 
@@ -46,7 +46,15 @@ def _names(prober: Prober, chosen: Tensor, point: Tensor) -> str:
 
 
 def running_away(
-    prober: Prober, progress: Progress, k: int, point: Tensor, gap: float, tol: float, located: bool
+    prober: Prober,
+    progress: Progress,
+    k: int,
+    point: Tensor,
+    gap: float,
+    tol: float,
+    dtype: torch.dtype,
+    *,
+    located: bool,
 ) -> Shortfall | None:
     """Name the coordinates of `point`, which is x and y joined, that head for infinity.
 
@@ -74,9 +82,10 @@ def running_away(
     if not chosen.any():
         # An equilibrium nearby would have brought them to rest long before the gap got so small.
         faded = k >= 100 and gap <= min(1e-3 * tol, 1e-9 * progress.plain[0])
-        chosen = moving & (
-            faded | (point.abs() > _ASTRONOMICAL * progress.origin.abs().clamp_min(1))
-        )
+        # One long stride between two measurements does not show that they are still moving.
+        faded = faded and progress.trail[-1][0] >= k / 2
+        far = _ASTRONOMICAL[dtype] * progress.origin.abs().clamp_min(1)
+        chosen = moving & (faded | (point.abs() > far))
     if chosen.any():
         return Shortfall(
             f"The game seems to have no saddle point, as these coordinates run away: "

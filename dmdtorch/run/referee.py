@@ -135,8 +135,9 @@ class Referee:
             return None
 
         def look() -> shortfall.Shortfall | None:
-            progress = self.progress
-            return shortfall.running_away(prober, progress, k, point, gap, tol or 0, located)
+            return shortfall.running_away(
+                prober, self.progress, k, point, gap, tol or 0, self.dtype, located=located
+            )
 
         if tol is None:  # Nothing was asked for, so a mere suspicion is not worth a warning.
             found = prober.run(look) if final and convex and k >= _SETTLING_IN else None
