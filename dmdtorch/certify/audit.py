@@ -17,6 +17,8 @@ from dmdtorch.geometry.base import Penalised
 
 # A gap that could not be confirmed is reported as at least this many times `tol`.
 _UNCONFIRMED = 2.0
+# Stands in for a `tol` of 0, since lengths are measured by it where U is 0.
+_LEAST_TOL = 1e-30
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ def audit(
 
     None if the pair makes no claim to meet `tol`, unless it is to be examined `always`.
     """
+    tol = max(tol, _LEAST_TOL)
     around = Surroundings(prober, torch.cat([x.flatten(), y.flatten()]), tol)
     local = gap if gap <= tol else min(gap, _narrowed(around, tol, eps))
     if not (local <= tol or always):

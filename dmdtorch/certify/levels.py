@@ -83,7 +83,7 @@ class _Tangents:
         """A short move after which no tangent is above `level`; None if there is none."""
         around = self.around
         own = slice(around.sizes[0], None) if team else slice(around.sizes[0])
-        lengths, rounding = (t[own].cpu().numpy() for t in (around.lengths, around.rounding))
+        lengths = around.lengths[own].cpu().numpy()
         slopes, above = self.slopes[:, own], (self.heights[:, team] - level) / abs(level)
         if above.max() <= 0:
             return around.point.new_zeros(len(lengths))
@@ -91,8 +91,7 @@ class _Tangents:
         for _ in range(_RESCALINGS):
             weights, move = _least_distance(slopes * scales, above)
             move, sizes = move * scales * abs(level), weights @ abs(slopes)
-            allowed = around.roundings(sizes) + weights.sum() * rounding
-            if weights @ above > 0 and (abs(weights @ slopes) <= allowed).all():
+            if weights @ above > 0 and (abs(weights @ slopes) <= around.precision * sizes).all():
                 return None
             if np.linalg.norm(weights @ slopes * scales) > _RESOLVED:
                 break

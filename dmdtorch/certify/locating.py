@@ -38,12 +38,11 @@ class Location:
     """Where the search ended.
 
     Attributes:
-        found: whether that is an equilibrium, up to the rounding of its slopes.
+        found: whether that is at an equilibrium, up to the rounding of its slopes.
         gap: what the answer's tangents promise for the move there. If `found`, this bounds the
             error in the answer's value.
     """
 
-    point: Tensor
     found: bool
     gap: float
 
@@ -78,6 +77,8 @@ class _NormalMap:
     def __init__(self, around: Surroundings) -> None:
         self.around, self.lengths = around, around.lengths
         self.steps, self.scales = around.steps(self.lengths), self.lengths / around.stake
+        self.difference, self.damping = (c * around.eps**0.5 for c in (_DIFFERENCE, _DAMPING))
+        self.dense = len(self.steps) <= min(_LARGEST_MATRIX, 4 * around.prober.teams[0].budget)
 
     def __call__(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The points, the costs' slopes there, and the part of those that nothing holds back."""
@@ -90,26 +91,52 @@ class _NormalMap:
         beyond = (free.abs() - self.around.rounding).clamp_min(0) * self.scales
         return beyond.norm(dim=-1).nan_to_num(torch.inf, torch.inf)
 
+    def product(self, target: Tensor, free: Tensor, moves: Tensor, shares: Tensor) -> Tensor:
+        """The derivative along each scaled move, from a difference over its share of it."""
+        changes = self(target + shares * self.lengths * moves)[2] - free
+        return (changes * self.scales / shares).nan_to_num(0, 0, 0)
+
+    def matrix(self, target: Tensor, free: Tensor) -> Tensor:
+        # A difference that goes the way of the subgradient stays on the point's face.
+        points = self.around.settle(target, self.steps)[0]
+        shares = self.difference * torch.where(target < points, -1, 1).to(target)[:, None]
+        return self.product(target, free, torch.eye(len(target)).to(target), shares).T
+
     def solver(self, target: Tensor, free: Tensor) -> Operator:
         """What turns scaled slopes into the scaled move that cancels them.
 
         A slope with no curvature behind it gives a very long move, and a singular system with a
         consistent right side a short one.
         """
-        root = self.around.eps**0.5
 
-        def product(moves: Tensor) -> Tensor:
-            share = _DIFFERENCE * root / moves.abs().amax(-1, keepdim=True)
-            changes = self(target + share * self.lengths * moves)[2] - free
-            return (changes * self.scales / share).nan_to_num(0, 0, 0) + _DAMPING * root * moves
+        def damped(moves: Tensor) -> Tensor:
+            shares = self.difference / moves.abs().amax(-1, keepdim=True)
+            return self.product(target, free, moves, shares) + self.damping * moves
 
-        if len(target) > min(_LARGEST_MATRIX, 4 * self.around.prober.teams[0].budget):
-            return functools.partial(_gmres, product)
-        # A difference that goes the way of the subgradient stays on the point's face.
-        points = self.around.settle(target, self.steps)[0]
-        signs = torch.where(target < points, -1, 1).to(target)
-        *factors, _ = torch.linalg.lu_factor_ex(product(signs.diag()).T * signs)
+        if not self.dense:
+            return functools.partial(_gmres, damped)
+        matrix = self.matrix(target, free)
+        matrix.diagonal().add_(self.damping)
+        *factors, _ = torch.linalg.lu_factor_ex(matrix)
         return lambda right: torch.linalg.lu_solve(*factors, right[:, None])[:, 0]
+
+    def hidden(self, target: Tensor, free: Tensor, negligible: float) -> float:
+        """What slopes no larger than their rounding may still gain along a very flat valley.
+
+        This is Newton's decrement, from differences that are longer where the curvature is less.
+        """
+        around = self.around
+        unbounded = [own * (not cost.geometry.bounded) for cost, own in around.parts(free)]
+        slopes = torch.cat(unbounded) * self.scales
+        if not self.dense or around.stake * (slopes @ slopes) <= around.eps * negligible:
+            return 0.0
+        # A monotone map's left and right null vectors agree, and differences spoil the left less.
+        axes, curvatures, _ = torch.linalg.svd(self.matrix(target, free))
+        shares = self.difference / curvatures.clamp(self.damping, 1).sqrt()[:, None]
+        matrix = (self.product(target, free, axes.T, shares) @ axes).T
+        matrix.diagonal().add_(around.eps)
+        move = torch.linalg.solve_ex(matrix, slopes @ axes).result
+        return around.stake * float((move * (slopes @ axes)).abs().sum().nan_to_num(torch.inf))
 
 
 def _remainder(around: Surroundings, point: Tensor, slopes: Tensor, free: Tensor) -> float:
@@ -158,6 +185,7 @@ def locate(around: Surroundings, tol: float) -> Location:
             break
         solve = solve if cut > _REUSABLE else None
     remainder = _remainder(around, point, slopes, free)
-    found = remainder <= tol / 2 and not _is_tied(around, point, slopes)
     promised = float(around.falls(point).clamp_min(0).sum().nan_to_num(0, 0, 0))
-    return Location(point, found, promised + (remainder if found else 0))
+    if not remainder <= tol / 2 or _is_tied(around, point, slopes):
+        return Location(found=False, gap=promised)
+    return Location(found=True, gap=promised + remainder + normal.hidden(target, free, tol / 8))

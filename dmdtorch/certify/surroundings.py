@@ -31,6 +31,7 @@ class Surroundings:
 
     Attributes:
         value: team 1's cost at `point`, without the penalties.
+        precision: the share of its terms within which a sum counts as 0.
         stake: the size of the terms of U, and at least `tol`.
     """
 
@@ -38,6 +39,7 @@ class Surroundings:
         self.prober, self.point = prober, point
         self.sizes = [cost.size for cost in prober.teams]
         self.eps = torch.finfo(point.dtype).eps
+        self.precision = _ROUNDINGS * self.eps
         self._steppers = [ProximalSteps(cost) for cost in prober.teams]
         (self.value,), (self.slopes,) = self.evaluate(point[None])
         self.stake = max(abs(float(self.value)), tol)
@@ -102,10 +104,7 @@ class Surroundings:
     @functools.cached_property
     def rounding(self) -> Tensor:
         """How far from 0 each slope may be for no other reason than rounding."""
-        return self.roundings(self.terms)
-
-    def roundings(self, terms: Tensor) -> Tensor:
-        return _ROUNDINGS * self.eps * terms
+        return self.precision * self.terms
 
     def steps(self, lengths: Tensor) -> Tensor:
         """Step sizes that the sets can take, with which a slope's terms move a point this far."""

@@ -48,7 +48,7 @@ def reference_for(placed: PlacedGame) -> Equilibrium | None:
 def _coarse(point: Tensor) -> list[float]:
     """The point's coordinates; for a long one, sums over runs of them."""
     flat = point.flatten()
-    if len(flat) <= _LOGGED_COORDINATES:
+    if flat.numel() <= _LOGGED_COORDINATES:
         return flat.tolist()
     width = -(-len(flat) // _LOGGED_COORDINATES)
     return torch.nn.functional.pad(flat, (0, -len(flat) % width)).view(-1, width).sum(1).tolist()
@@ -95,6 +95,8 @@ class Observer:
 
     def start_afresh(self, k: int) -> None:
         """Another method takes over at round k. The history and the best answer are kept."""
+        if self._audits and self._certifier.agreed(self._is_worse()):
+            self._keep_best(None, contested=True)
         self._referee.start_afresh(k)
 
     @property
@@ -144,11 +146,13 @@ class Observer:
         if self._certifier.placed is not placed:
             self._certifier = gap.Certifier(placed)
         small = all(regret.is_small(placed, team) for team in (0, 1))
-        pairs = max(placed.agents) if small else 0
+        # A lone agent's estimates are its team's means.
+        pairs = max(placed.agents) if small and max(placed.agents) > 1 else 0
         points = [self._points(placed, team, estimates[team], pairs) for team in (0, 1)]
         points = [gap.feasible(*pair, like) for pair in zip(placed.sets, points, strict=True)]
         found = self._certifier.measure(*points)
         values, gaps = found.values, found.gaps
+        own = gaps[2:] or gaps[:2]
         if not all(map(math.isfinite, values[:2] + gaps[:2])):
             raise _failure(placed, k, *points)
         if self._is_lucky(min(gaps[:2]), values[0]) and matrix_form.applies(placed):
@@ -157,36 +161,40 @@ class Observer:
         if self._should_tighten(k, found, final):
             for i in (1, 0):
                 gaps[i] = self._tightened(points[0][i], points[1][i], gaps[i], final)
-        audits = self._audit(k, points, gaps, final) if self._audits else [None, None]
-        full = [gaps[i] + placed.game.unlisted_gain(points[1][i]) for i in (0, 1)]
+        audits: list[Audit | None] = [None, None]
+        if self._audits:
+            audits = self._referee.correct(self._certifier, k, points, gaps, final)
+        x, y = (team_points[:2].unbind() for team_points in points)
+        full = [gaps[i] + placed.game.unlisted_gain(y[i]) for i in (0, 1)]
         scalars = {f"value/{kind}": values[i] for i, kind in enumerate(KINDS)}
         scalars |= {f"{self.label}/{kind}": full[i] for i, kind in enumerate(KINDS)}
         if small:
-            self.worst_agent = max(gaps[2 : 2 + pairs])
+            half = len(own) // 2
+            self.worst_agent = max(own[:half])
             scalars[f"{self.label}/worst_agent_last"] = self.worst_agent
-            scalars[f"{self.label}/mean_agent_average"] = sum(gaps[2 + pairs :]) / pairs
-        means = [team_points[0] for team_points in points]
-        for team in (0, 1):
-            targets = {"consensus": means[team]}
+            scalars[f"{self.label}/mean_agent_average"] = sum(own[half:]) / half
+        means = [x[0], y[0]]
+        for team, mean in enumerate(means):
+            rows, alone = estimates[team][0], placed.agents[team] == 1 and like.dtype == mean.dtype
+            apart = 0.0 if alone else _distance(placed, team, rows, mean.to(like))
+            scalars[f"consensus/team{team + 1}"] = apart
             if self.reference and self.reference.unique[team]:
-                targets["distance"] = (self.reference.x, self.reference.y)[team]
-            for name, target in targets.items():
-                scalars[f"{name}/team{team + 1}"] = _distance(
-                    placed, team, estimates[team][0], target.to(like)
-                )
+                target = (self.reference.x, self.reference.y)[team].to(like)
+                scalars[f"distance/team{team + 1}"] = _distance(placed, team, rows, target)
 
         better = int(full[1] < full[0])
-        x, y = (team_points[better].to(like, copy=True) for team_points in points)
-        self.latest = Answer(x, y, values[better], full[better], KINDS[better], k)
+        first, second = (point[better].to(like, copy=True) for point in (x, y))
+        self.latest = Answer(first, second, values[better], full[better], KINDS[better], k)
         self.listed_gap = gaps[better]
-        self._keep_best(audits[better], final)
+        audit = audits[better]
+        self._keep_best(audit, contested=final or bool(audit and audit.objection))
         if final:
             self._close()
         self._referee.review(
             self._certifier,
             k,
             plain,
-            audits[better],
+            audit,
             self.best,
             means,
             self.history,
@@ -195,38 +203,21 @@ class Observer:
         )
         return Measurement(k, scalars, *map(_coarse, means))
 
-    def _audit(
-        self, k: int, points: Sequence[Tensor], gaps: list[float], final: bool
-    ) -> list[Audit | None]:
-        """Correct the first two of these local gaps, wherever one could meet `tol`."""
-        certifier, tol = self._certifier, self._referee.tol or 0
-        x, y = points
-        last = self._referee.examine(certifier, k, x[0], y[0], gaps[0], final=final)
-        # The averages matter only where they claim what the last estimates cannot.
-        same = torch.equal(x[0], x[1]) and torch.equal(y[0], y[1])
-        if certifier.agreed(same or (last is not None and last.gap <= tol)):
-            average = last and replace(last, gap=last.gap if same else max(last.gap, gaps[1]))
-        elif certifier.agreed(gaps[1] <= tol or gaps[1] < gaps[0]):
-            average = self._referee.examine(certifier, k, x[1], y[1], gaps[1], final=final)
-        else:
-            average = None
-        for i, audit in enumerate((last, average)):
-            gaps[i] = audit.gap if audit else gaps[i]
-        # An average's gap that is no nearer to a claim cannot be trusted more than the last one.
-        if last and not average:
-            gaps[1] = max(gaps[:2])
-        return [last, average]
+    def _keep_best(self, audit: Audit | None, *, contested: bool) -> None:
+        """Keep the better of `best` and `latest`, whose audit this is.
 
-    def _keep_best(self, audit: Audit | None, final: bool) -> None:
-        """Keep the better of `best` and `latest`, and never for a gap that is wrongly small."""
-        if self.history and self._audits:
-            contested = final or bool(audit and audit.objection)
-            if self._certifier.agreed(contested and self.latest.gap > self.best.gap):
-                self._audit_best()
-                if not audit and self._certifier.agreed(self.latest.gap <= self.best.gap):
-                    self.latest, audit = self._audited(self.latest)
-        if not self.history or self.latest.gap <= self.best.gap:
+        If it is `contested`, an earlier answer does not stay for a local gap that nobody examined.
+        """
+        certifier = self._certifier
+        if self.history and self._audits and certifier.agreed(contested and self._is_worse()):
+            self._audit_best()
+            if certifier.agreed(not (audit or self._is_worse())):
+                self.latest, audit = self._audited(self.latest)
+        if not self.history or not self._is_worse():
             self.best, self._best_audit = self.latest, audit
+
+    def _is_worse(self) -> bool:
+        return not self.latest.gap <= self.best.gap
 
     def _audited(self, answer: Answer) -> tuple[Answer, Audit | None]:
         x, y = self._widened(answer)
@@ -350,6 +341,7 @@ class Observer:
                 self.convexity = "violated"
         else:
             self._recover_progress()
+        self._best_audit = None
         if state.get("best_audit") and state.get("referee", {}).get("tol") == self._referee.tol:
             self._best_audit = Audit(**state["best_audit"])
         elif self._audits and self.best.gap <= (self._referee.tol or 0):
@@ -380,6 +372,8 @@ class Observer:
     @staticmethod
     def _points(placed: PlacedGame, team: int, estimates: Sequence[Tensor], pairs: int) -> Tensor:
         """The team's two means, then `pairs` agents' last estimates, then their averages."""
+        if placed.agents[team] == placed.ranks.size == 1 and not pairs:
+            return torch.cat(list(estimates)).to(placed.like)
         if not pairs:
             return torch.stack([placed.team_mean(team, rows) for rows in estimates])
         own, agents = placed.rows[team], placed.agents[team]

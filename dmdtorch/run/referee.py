@@ -51,8 +51,8 @@ class Referee:
         prober, eps = certifier.prober, torch.finfo(self.dtype).eps
         return prober.run(lambda: audit(prober, x, y, gap, self.tol or 0, eps, always=always))
 
-    def examine(
-        self, certifier: Certifier, k: int, x: Tensor, y: Tensor, gap: float, *, final: bool
+    def _examine(
+        self, certifier: Certifier, k: int, x: Tensor, y: Tensor, gap: float, final: bool
     ) -> Audit | None:
         """The audit of a pair that claims to meet `tol`. A recent objection stands unexamined."""
         k, last = self.age(k), self.verdict
@@ -63,6 +63,23 @@ class Referee:
         if found := self.audit(certifier, x, y, gap):
             self.verdict, self._audited_round = found, k
         return found
+
+    def correct(
+        self, certifier: Certifier, k: int, points: Sequence[Tensor], gaps: list[float], final: bool
+    ) -> list[Audit | None]:
+        """Audit the last estimates and the averages, which come first, and mend their `gaps`."""
+        (x, y), tol = points, self.tol or 0
+        last, average = self._examine(certifier, k, x[0], y[0], gaps[0], final), None
+        same = torch.equal(x[0], x[1]) and torch.equal(y[0], y[1])
+        # The averages matter only where they may claim what the last estimates cannot.
+        settled = same or (last is not None and last.gap <= tol)
+        if certifier.agreed(not settled and (gaps[1] <= tol or gaps[1] < gaps[0])):
+            average = self._examine(certifier, k, x[1], y[1], gaps[1], final)
+        if last:
+            gaps[:2] = last.gap, max(last.gap, gaps[1])
+        if average:
+            gaps[1] = average.gap
+        return [last, average]
 
     def should_tighten(self, k: int, found: Gaps, *, final: bool, constructed: bool) -> bool:
         """Whether to spend many tangents on the teams' means, the first two points of `found`."""
@@ -76,7 +93,7 @@ class Referee:
         least = min([plain, *progress.plain[-1:]])
         deep = least < 1e-10 * progress.at(progress.plain, 0)
         earlier = progress.at(progress.plain, k * (0.85 if deep else 0.5))
-        stalled = k >= _SETTLING_IN and least > earlier / 2
+        stalled = (deep or k >= _SETTLING_IN) and least > earlier / 2
         if final:
             return stalled or not constructed
         # The estimates may sit exactly on a kink that is the answer.
@@ -104,11 +121,10 @@ class Referee:
         point = torch.cat([mean.flatten() for mean in means]).cpu() if unbounded else None
         if not (self.doubt and self.doubt.certain) and self.progress.rounds:
             self.doubt = None
-            objected = bool(verdict and verdict.objection)
             if point is not None:
                 gap = min(plain, best.gap)
                 self.doubt = self._follow(certifier, k, point, gap, convex, final)
-            if not (self.doubt or objected) and self._is_stuck(certifier, k, best.gap):
+            if not self.doubt and self._is_stuck(certifier, k, best.gap, verdict):
                 rows = [(r.x, r.y) for r in history if r.round >= late or r is history[-1]]
                 self.doubt = certifier.prober.run(
                     lambda: shortfall.rounding(
@@ -148,13 +164,14 @@ class Referee:
         self._followed_round = k
         return prober.run(look)
 
-    def _is_stuck(self, certifier: Certifier, k: int, gap: float) -> bool:
+    def _is_stuck(self, certifier: Certifier, k: int, gap: float, verdict: Audit | None) -> bool:
         if self.tol is None or k < 2 * _SETTLING_IN:
             return False
         # Close to the tolerance, a lucky rounding may yet meet it.
         patience = 16 if gap <= 2 * self.tol else 4
         earlier = self.progress.at(self.progress.best, k / patience)
-        return certifier.agreed(gap > max(self.tol, 0.7 * earlier))
+        objected = verdict and verdict.objection  # Then it is not rounding that keeps the gap up.
+        return certifier.agreed(not objected and gap > max(self.tol, 0.7 * earlier))
 
     def state_dict(self) -> dict[str, Any]:
         return {

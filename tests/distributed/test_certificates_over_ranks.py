@@ -13,6 +13,8 @@ GAMES = {
     "kinked": (lambda x, y, t: (x - t).abs().sum(), SQUARE),
     "concave": (lambda x, y, t: x[0] ** 2 - t[0] * x[1] ** 2, SQUARE),
     "running away": (lambda x, y, t: t[0] * (x[0] ** 2 - x[1]), dmd.Reals(2)),
+    "far": (lambda x, y, t: (x / 1e12 - t).square().sum(), dmd.Reals(2)),
+    "far and kinked": (lambda x, y, t: (x / 1e12 - t).abs().sum(), dmd.Reals(2)),
 }
 
 
@@ -32,6 +34,8 @@ def test_ranks_reach_the_verdicts_of_one_process(launcher):
     assert alone["kinked"][1] < 1e-3
     assert alone["concave"][0][0] == "stationarity"
     assert "x[1]" in alone["running away"][0][1]
+    assert "lies beyond" in alone["far"][0][1]
+    assert alone["far and kinked"][1] > 1e-6
     for found in launcher.values(2, play_all, "distributed"):
         for name, (verdict, gap) in alone.items():
             assert found[name] == (verdict, pytest.approx(gap, rel=0.25))

@@ -150,6 +150,22 @@ def test_a_narrow_valley_without_a_floor_is_not_taken_for_an_answer():
     assert k < 1000
 
 
+def test_an_answer_reached_between_two_distant_measurements_has_not_run_away():
+    game = dmd.Game(lambda x, y: (x - 3).square().sum(), dmd.Reals(2), ALONE)
+    result = solve(game, algorithm="tracking", log_every=120)
+    assert (result.converged, result.steps) == (True, 120)
+
+
+def test_a_method_that_takes_over_is_not_held_to_the_doubts_about_the_last():
+    game = dmd.Game(*NO_SADDLE["no floor"][:3])
+    observer, k = follow(game, lambda k: ([1, k], [1]), tol=1e-8)
+    best, rows = observer.best, len(observer.history)
+    assert observer.meets(1e-8, every_agent=False)
+    observer.start_afresh(k)
+    assert not observer.meets(1e-8, every_agent=False)
+    assert (observer.best.round, len(observer.history)) == (best.round, rows)
+
+
 def test_a_slow_run_is_not_blamed_on_rounding():
     pennies = dmd.games.matrix([[1, -1], [-1, 1]])
 
