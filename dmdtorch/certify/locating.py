@@ -38,11 +38,12 @@ class Location:
     """Where the search ended.
 
     Attributes:
-        found: whether that is at an equilibrium, up to the rounding of its slopes.
+        found: whether that is an equilibrium, up to the rounding of its slopes.
         gap: what the answer's tangents promise for the move there. If `found`, this bounds the
             error in the answer's value.
     """
 
+    point: Tensor
     found: bool
     gap: float
 
@@ -187,5 +188,6 @@ def locate(around: Surroundings, tol: float) -> Location:
     remainder = _remainder(around, point, slopes, free)
     promised = float(around.falls(point).clamp_min(0).sum().nan_to_num(0, 0, 0))
     if not remainder <= tol / 2 or _is_tied(around, point, slopes):
-        return Location(found=False, gap=promised)
-    return Location(found=True, gap=promised + remainder + normal.hidden(target, free, tol / 8))
+        return Location(point, found=False, gap=promised)
+    hidden = normal.hidden(target, free, tol / 8)
+    return Location(point, found=True, gap=promised + remainder + hidden)
