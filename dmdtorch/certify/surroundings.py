@@ -16,8 +16,8 @@ from dmdtorch.certify.probing import Prober
 
 # A slope counts as 0 within this many roundings of the terms that it is the sum of.
 _ROUNDINGS = 256
-# Random moves of this share of each length show the terms. Shorter ones would blow up a kink.
-_NUDGE, _NUDGES = 1e-3, 4
+# Random moves of this share of each length show the terms, as do shares of eps to these powers.
+_NUDGE, _NUDGES, _SHORT = 1e-3, 4, (0.55, 0.7)
 # A length may change by this factor in one pass, so that no nudge lands far beyond the last.
 _STRIDE, _PASSES = 1e4, 16
 # Lengths need be right only to this factor.
@@ -43,7 +43,7 @@ class Surroundings:
         self._steppers = [ProximalSteps(cost) for cost in prober.teams]
         (self.value,), (self.slopes,) = self.evaluate(point[None])
         self.stake = max(abs(float(self.value)), tol)
-        response = self._response(self._nudged(point.abs(), _NUDGE))
+        response = self._response(self._moves(point.abs(), _NUDGE))
         self._terms = self.slopes.abs() + response.nan_to_num(0, 0, 0)
         self.stake = max(self.stake, float((self._terms * point.abs()).max()))
 
@@ -62,15 +62,23 @@ class Surroundings:
     def noise(self, count: int) -> Tensor:
         return torch.cat([cost.noise(count) for cost in self.prober.teams], -1)
 
-    def _nudged(self, lengths: Tensor, share: float) -> Tensor:
-        """Points of the sets about `share` of these lengths away, on either side of `point`."""
+    def _moves(self, lengths: Tensor, share: float) -> Tensor:
+        """Random moves within the sets of about `share` of these lengths, in opposite pairs."""
         moves = share * lengths * self.noise(_NUDGES // 2)
         steps = self.steps(_WEIGHTLESS * lengths.clamp_min(_WEIGHTLESS**3))
-        return self.settle(self.point + torch.cat([moves, -moves]), steps)[0]
+        return self.settle(self.point + torch.cat([moves, -moves]), steps)[0] - self.point
 
-    def _response(self, points: Tensor) -> Tensor:
-        """About how much each slope changes over a whole length, from these nudged points."""
-        return (self.evaluate(points)[1] - self.slopes).abs().amax(0) / _NUDGE
+    def _response(self, moves: Tensor) -> Tensor:
+        """About how much each slope would change over a whole length, from these nudges.
+
+        A slope may level off within a nudge, and then shorter ones show more. They count only if
+        two of them agree, which they do not across a kink.
+        """
+        shares = moves.new_tensor([1, *(self.eps**power / _NUDGE for power in _SHORT)])
+        points = self.point + shares[:, None, None] * moves
+        changes = self.evaluate(points.flatten(0, 1))[1].view_as(points) - self.slopes
+        long, short, shorter = changes.abs().amax(1) / (_NUDGE * shares[:, None])
+        return long.maximum(short.where((short - shorter).abs() < short / 2, 0))
 
     @functools.cached_property
     def rough_lengths(self) -> Tensor:
@@ -82,7 +90,7 @@ class Surroundings:
         """The same, counting what such moves add to the terms: Ruiz's equilibration."""
         lengths = self.rough_lengths.clamp_max(1).maximum(self.point.abs())
         for _ in range(_PASSES):
-            terms = self.slopes.abs() + self._response(self._nudged(lengths, _NUDGE))
+            terms = self.slopes.abs() + self._response(self._moves(lengths, _NUDGE))
             factors = (self.stake / (lengths * terms)).sqrt().nan_to_num(0).where(terms != 0, 1)
             lengths = lengths * factors.clamp(1 / _STRIDE, _STRIDE)
             if factors.maximum(1 / factors).max() < _BALANCED**0.5:
@@ -96,9 +104,9 @@ class Surroundings:
         Constants cancel too, as the data do in a mean that is 0. A team's own curvature shows how
         large they can be. The rival's lengths do not, since a bilinear term leaves them arbitrary.
         """
-        nudged = self._nudged(self.lengths, _NUDGE)
-        first = torch.arange(len(self.point), device=nudged.device) < self.sizes[0]
-        own = [self._response(nudged.where(team, self.point)) for team in (first, ~first)]
+        moves = self._moves(self.lengths, _NUDGE)
+        first = torch.arange(len(self.point), device=moves.device) < self.sizes[0]
+        own = [self._response(moves * team) for team in (first, ~first)]
         return self._terms + own[0].where(first, own[1]).nan_to_num(0, 0, 0)
 
     @functools.cached_property
@@ -133,5 +141,5 @@ class Surroundings:
     @functools.cached_property
     def inside(self) -> Tensor:
         """A random point off the sets' boundaries, within about a length of `point`."""
-        ends = self._nudged(self.lengths, 1.0)
-        return torch.arange(_NUDGES).to(ends).softmax(0) @ ends
+        moves = self._moves(self.lengths, 1.0)
+        return self.point + torch.arange(_NUDGES).to(moves).softmax(0) @ moves

@@ -212,6 +212,7 @@ def test_a_game_too_large_for_a_matrix():
     assert not observe(game, (units.where(units < 1e11, 0), [1])).converged(TOL)
 
 
+@pytest.mark.filterwarnings("ignore:the objective runs one agent at a time")
 def test_an_opaque_objective_in_single_precision():
     def cost(x, y):
         return (x[0] / 1e9 - 1) ** 2 if x[0].item() < 1e9 else 2 * (x[0] / 1e9 - 1) ** 2
