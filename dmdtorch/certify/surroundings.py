@@ -24,6 +24,8 @@ _STRIDE, _PASSES = 1e4, 16
 _BALANCED = 4.0
 # With lengths shrunk by this factor, a proximal step is a projection that no penalty affects.
 _WEIGHTLESS = 1e-12
+# Moves stop this short of a boundary, on which a logarithm would not be finite.
+_SHY = 0.99
 
 
 class Surroundings:
@@ -66,7 +68,8 @@ class Surroundings:
         """Random moves within the sets of about `share` of these lengths, in opposite pairs."""
         moves = share * lengths * self.noise(_NUDGES // 2)
         steps = self.steps(_WEIGHTLESS * lengths.clamp_min(_WEIGHTLESS**3))
-        return self.settle(self.point + torch.cat([moves, -moves]), steps)[0] - self.point
+        ends = self.settle(self.point + torch.cat([moves, -moves]), steps)[0]
+        return _SHY * (ends - self.point)
 
     def _response(self, moves: Tensor) -> Tensor:
         """About how much each slope would change over a whole length, from these nudges.

@@ -36,6 +36,7 @@ class Referee:
         self.verdict: Audit | None = None
         self._tightened_round = self._followed_round = self._audited_round = 0
         self._first_round = 0
+        self._kept: tuple[Tensor, Audit | None] = torch.empty(0), None
 
     def start_afresh(self, k: int) -> None:
         """Forget the run so far, and count rounds from k."""
@@ -48,8 +49,15 @@ class Referee:
     def audit(
         self, certifier: Certifier, x: Tensor, y: Tensor, gap: float, *, always: bool = False
     ) -> Audit | None:
-        prober, eps = certifier.prober, torch.finfo(self.dtype).eps
-        return prober.run(lambda: audit(prober, x, y, gap, self.tol or 0, eps, always=always))
+        """The closing measurement asks again about the last pair, whose audit is therefore kept."""
+        prober, eps, tol = certifier.prober, torch.finfo(self.dtype).eps, self.tol or 0
+        asked = torch.cat([x.flatten(), y.flatten(), x.new_tensor([gap, always])]).cpu()
+        if certifier.agreed(not torch.equal(asked, self._kept[0])):
+            self._kept = (
+                asked,
+                prober.run(lambda: audit(prober, x, y, gap, tol, eps, always=always)),
+            )
+        return self._kept[1]
 
     def _examine(
         self, certifier: Certifier, k: int, x: Tensor, y: Tensor, gap: float, final: bool
