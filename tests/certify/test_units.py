@@ -218,5 +218,6 @@ def test_an_opaque_objective_in_single_precision():
         return (x[0] / 1e9 - 1) ** 2 if x[0].item() < 1e9 else 2 * (x[0] / 1e9 - 1) ** 2
 
     game = dmd.Game(cost, dmd.Reals(1), ALONE, convex=True)
-    assert observe(game, ([1e9 + 100], [1]), dtype=torch.float32).converged(TOL)
-    assert not observe(game, ([1], [1]), dtype=torch.float32).converged(TOL)
+    single = {"tol": 1e-5, "dtype": torch.float32}
+    assert observe(game, ([1e9 + 100], [1]), **single).converged(1e-5)
+    assert not observe(game, ([1], [1]), **single).converged(1e-5)
