@@ -77,7 +77,7 @@ class NewtonRound(Round):
         spent = first[SPENT].new_tensor([spending.gradient_calls, exchanges, spending.numbers_sent])
         shared = {"clock": first["clock"] + exchanges, SPENT: first[SPENT] + spent}
         x, y, heard_y, heard_x = (
-            part.to(like, copy=True).expand(len(rows[team % 2]), *part.shape)
+            like.new_empty(len(rows[team % 2]), *part.shape).copy_(part)
             for team, part in enumerate([*after.actions, *before.actions[::-1]])
         )
         following = [{"estimate": x, **held, **shared}, {"estimate": y}]
