@@ -16,9 +16,10 @@ def is_learned(value: Any) -> bool:
     return isinstance(value, nn.Parameter) or (isinstance(value, Tensor) and value.requires_grad)
 
 
-def _holds_learned(value: Any) -> bool:
+def requires_grad(value: Any) -> bool:
+    """Whether a tensor does, or any in a list of any depth."""
     if isinstance(value, list | tuple):
-        return any(_holds_learned(part) for part in value if not isinstance(part, float | int))
+        return any(requires_grad(part) for part in value if not isinstance(part, float | int))
     return isinstance(value, Tensor) and value.requires_grad
 
 
@@ -44,7 +45,7 @@ class Sources:
 def of(**arguments: Any) -> Sources | None:
     """What to keep of a constructor's arguments; None if none of them is learned."""
     for name, value in arguments.items():
-        if not isinstance(value, Tensor) and _holds_learned(value):
+        if not isinstance(value, Tensor) and requires_grad(value):
             raise InputError(
                 f"{name} is a list of tensors that require grad. Join them with torch.stack."
             )

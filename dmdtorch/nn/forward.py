@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from dmdtorch.algorithms import Newton
 from dmdtorch.errors import DmdWarning, InputError, NumericalError
+from dmdtorch.geometry import sources
 from dmdtorch.interior import Constraints
 from dmdtorch.nn import backward, learned_sets, together
 from dmdtorch.nn.flat_games import LIKE, Actions, Mean
@@ -35,8 +36,8 @@ def _attached(given: Any, copied: Any) -> Any:
     if isinstance(copied, dict):
         named = given if isinstance(given, Mapping) else {k: [r[k] for r in given] for k in copied}
         return {key: _attached(named[key], part) for key, part in copied.items()}
-    if isinstance(given, list) and any(getattr(part, "requires_grad", False) for part in given):
-        return torch.stack([torch.as_tensor(part) for part in given])
+    if isinstance(given, list) and sources.requires_grad(given):
+        return torch.stack(list(map(_attached, given, copied)))
     return given if getattr(given, "requires_grad", False) else copied
 
 

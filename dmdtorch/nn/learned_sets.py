@@ -95,9 +95,8 @@ def _uses_grad(owner: Any, geometry: Geometry) -> bool:
     """Whether a user's own class holds or closes over a tensor that requires grad."""
     function = owner.project if isinstance(owner, Geometry) else geometry.penalty
     point = torch.zeros((owner if isinstance(owner, Geometry) else geometry).shape).to(LIKE)
-    held = [*tensors(owner), *tree_leaves(getattr(owner, "__dict__", {}))]
-    held = [tensor for tensor in held if isinstance(tensor, Tensor)]
-    return any(t.requires_grad for t in held) or function(point).requires_grad
+    held = tree_leaves(getattr(owner, "__dict__", {}))
+    return sources.requires_grad([held, *map(tensors, [owner, *held]), function(point)])
 
 
 def unreached(geometry: Geometry) -> Any:
@@ -108,7 +107,7 @@ def unreached(geometry: Geometry) -> Any:
     # Where a penalty of the user's own holds the answer on its kinks, only a box's faces are known.
     if isinstance(geometry, Penalised) and geometry.term in own:
         moving = (part for part in _owners(geometry.plain) if not isinstance(part, Box | Product))
-        return next((part for part in moving if any(t.requires_grad for t in tensors(part))), None)
+        return next((part for part in moving if sources.requires_grad(tensors(part))), None)
     return None
 
 

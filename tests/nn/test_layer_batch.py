@@ -110,6 +110,27 @@ def test_a_game_with_no_equilibrium_is_named_and_spoils_no_other():
     assert_close((x[::2, 0], bends.grad[::2, 0]), (tensor([0.5, 0.25]), tensor([-0.5, -0.125])))
 
 
+def test_a_game_that_breaks_down_is_nan_and_spoils_no_shared_gradient():
+    shift, data = tensor(0.0).requires_grad_(), tensor([[1], [-1], [0.25]])
+
+    def cost(x, y, own):
+        return x**2 - (own + shift).sqrt() * x - y**2
+
+    with pytest.warns(DmdWarning, match="game 1 of the batch: its actions are NaN"):
+        x, _ = EquilibriumLayer(cost, LINE, LINE, convex=True, batch=True)(data)
+    x.nansum().backward()
+    assert_close(
+        (x[:, 0], shift.grad), (tensor([0.5, torch.nan, 0.25]), tensor(0.75)), equal_nan=True
+    )
+
+
+def test_gradients_reach_tensors_in_nested_lists():
+    centre = tensor(0.4).requires_grad_()
+    layer = EquilibriumLayer(lambda x, y, c: (x - c) ** 2 - y**2, LINE, LINE, batch=True)
+    layer([[centre, 0.2], [centre, centre]])[0].sum().backward()
+    assert_close(centre.grad, tensor(1.5))
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [

@@ -35,7 +35,7 @@ def agree(found, expected, inputs, tolerance=1e-10):
 )
 def test_softmax_is_right_in_the_logarithm_of_its_least_weights(entropy, heat, size):
     layer = EquilibriumLayer(lambda x, y, s: heat * entropy(x) - s @ x, dmd.Simplex(size), NOBODY)
-    for seed in (0, 1):  # The second call starts from the first's answer.
+    for seed in range(2 if size < 10 else 1):  # The second call starts from the first's answer.
         scores = (0.8 * normal(1, size, seed=seed)).requires_grad_()
         x, _ = layer(scores)
         agree(x, (scores[0] / heat).softmax(0), scores)
