@@ -190,6 +190,9 @@ class Pass:
         conditions = Conditions(mean, points).refined(settled)
         self._gap[games] = gap = conditions.gap
         settled &= conditions.hold & (gap <= self._options["tol"])
+        if not all(own.bounded for own in self._sets):
+            # A cost that falls for ever looks flat from far enough out. `solve` can tell.
+            settled &= conditions.regular
         if self._first.convex is None:
             settled &= ~together.suspect(mean, conditions.point)
         self._converged[games] = settled
