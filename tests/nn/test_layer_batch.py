@@ -110,6 +110,16 @@ def test_a_game_with_no_equilibrium_is_named_and_spoils_no_other():
     assert_close((x[::2, 0], bends.grad[::2, 0]), (tensor([0.5, 0.25]), tensor([-0.5, -0.125])))
 
 
+def test_a_cost_that_falls_for_ever_is_not_converged():
+    def cost(x, y, bend):
+        return (-x[0]).exp() + bend * x[0] ** 2 + (x[1] - 3) ** 2 + x[1] - y @ y
+
+    layer = EquilibriumLayer(cost, dmd.Reals(2), LINE, convex=True, batch=True, steps=100)
+    with pytest.warns(DmdWarning, match="game 1 of the batch: not converged"):
+        layer(tensor([[1], [0]]))
+    assert layer.result.converged.tolist() == [True, False]
+
+
 def test_a_game_that_breaks_down_is_nan_and_spoils_no_shared_gradient():
     shift, data = tensor(0.0).requires_grad_(), tensor([[1], [-1], [0.25]])
 
