@@ -5,7 +5,18 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import accuracy, commands, cvar, matrix, modules, raw_data, rounds, scale, timing
+from benchmarks import (
+    accuracy,
+    commands,
+    cvar,
+    layer,
+    matrix,
+    modules,
+    raw_data,
+    rounds,
+    scale,
+    timing,
+)
 
 LIBRARIES = ("torch", "numpy", "scipy", "jax", "ortools", "cvxpy", "clarabel")
 PARTS = {
@@ -14,6 +25,7 @@ PARTS = {
     "small": matrix.small,
     "cvar": cvar.main,
     "raw": raw_data.main,
+    "layer": layer.main,
     "scale": scale.main,
     "ranks": scale.ranks,
     "commands": commands.commands,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmdtorch.certify import kinks
 from dmdtorch.certify.central_solvers import Joint
-from dmdtorch.interior import Constraints, Iterate, Solver, Status
+from dmdtorch.interior import Iterate, Solver, Status
 from dmdtorch.interior.uniqueness import FREE, undetermined
 from dmdtorch.problem.adapters import gradients
 
@@ -57,12 +57,12 @@ def _solver_for(joint: Joint) -> Solver | None:
     """None if a set has no constraint form, the game is too large, or it has a kink."""
     if joint.size > _MOST_UNKNOWNS:
         return None
-    forms = [form for cost in joint.teams if (form := cost.geometry._constraints())]
-    if len(forms) < len(joint.teams) or sum(form.unknowns for form in forms) > _MOST_UNKNOWNS:
+    constraints = joint.prober.placed.constraints
+    if constraints is None or constraints.unknowns > _MOST_UNKNOWNS:
         return None
     if not joint.prober.placed.smooth[0] and any(map(kinks.found, joint.teams)):
         return None
-    return Solver(_MeanField(joint), Constraints.joined(forms))
+    return Solver(_MeanField(joint), constraints)
 
 
 def _best(joint: Joint, solver: Solver, iterates: Sequence[Iterate]) -> tuple[Tensor, float]:

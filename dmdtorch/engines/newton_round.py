@@ -16,7 +16,7 @@ from dmdtorch.draws import Index
 from dmdtorch.engines.round import COSTS, SPENT, Ending, Outcome, Round
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication, State
-from dmdtorch.interior import Constraints, Iterate, Solver, Status
+from dmdtorch.interior import Iterate, Solver, Status
 from dmdtorch.interior.solver import MOST_STEPS
 from dmdtorch.problem.placed import PlacedGame
 
@@ -45,9 +45,9 @@ class NewtonRound(Round):
     def __init__(self, placed: PlacedGame, communication: Communication, algorithm: Newton) -> None:
         self.placed, self.communication, self.algorithm = placed, communication, algorithm
         self.agreement, self._sets = Agreement(), placed.sets
-        forms = [form for geometry in placed.sets if (form := geometry._constraints())]
+        assert placed.precise.constraints is not None
         self._sums = Sums(placed.precise, communication)
-        self._solver = Solver(self._sums, Constraints.joined(forms).to(placed.like.device))
+        self._solver = Solver(self._sums, placed.precise.constraints.to(placed.like.device))
         self._sparse = bool(self._solver.constraints.l1.any())
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:

@@ -95,8 +95,7 @@ class Product(Geometry):
         return torch.stack(self._each_penalised("proximal_gain", penalty, point, gradient)).sum(0)
 
     def _constraints(self) -> Constraints | None:
-        known = [found for part in self.parts if (found := part._constraints())]
-        return Constraints.joined(known) if len(known) == len(self.parts) else None
+        return Constraints.joined(part._constraints() for part in self.parts)
 
     def mirror_gradient(self, point: Tensor) -> Tensor:
         return self._join(self._each("mirror_gradient", point))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -77,8 +77,13 @@ class Constraints:
         return cls.around(even, 0.0, cap, equations=(ones, total * ones[:, 0]))
 
     @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """The product of the sets."""
+    def joined(cls, given: Iterable[Self | None]) -> Self | None:
+        """The product of the sets; None if one of them has no such form."""
+        parts = []
+        for part in given:
+            if part is None:
+                return None
+            parts.append(part)
         starts = itertools.accumulate((len(part.inside) for part in parts), initial=0)
         placed = list(zip(starts, parts, strict=False))
         vectors = ("inside", "low", "high", "b_eq", "b_ub", "l1")

@@ -155,9 +155,8 @@ class Pass:
         settings = Settings(**given)
         if given.keys() - {"algorithm", "device", "seed", "steps", "tol"}:
             return None
-        forms = [form for own in self._sets if (form := own._constraints())]
-        fits = isinstance(settings.algorithm, Newton) and len(forms) == len(self._sets)
-        return Constraints.joined(forms) if fits else None
+        forms = (own._constraints() for own in self._sets)
+        return Constraints.joined(forms) if isinstance(settings.algorithm, Newton) else None
 
     def _group(self, games: Tensor, form: Constraints | None) -> Tensor:
         points, conditions = LIKE.new_full((len(games), self.actions.size), torch.nan), None

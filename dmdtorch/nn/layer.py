@@ -97,6 +97,11 @@ class EquilibriumLayer(nn.Module):
         self.result: Any = None
         self._start: Tensor | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "batch" not in state:  # Pickled by a release that had no batches.
+            self.batch, self.set_parameters, self._start = False, nn.ParameterList(), None
+
     def _given_parameters(self) -> list[nn.Parameter]:
         given = (tensor for rule in self._rules.values() for tensor in learned_sets.tensors(rule))
         return list({id(t): t for t in given if isinstance(t, nn.Parameter)}.values())

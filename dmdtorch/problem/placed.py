@@ -13,6 +13,7 @@ from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry, Penalised, Penalty
 from dmdtorch.geometry.simplex import MIRRORS
+from dmdtorch.interior import Constraints
 from dmdtorch.precision import in_float64
 from dmdtorch.problem import placement, ties
 from dmdtorch.problem.adapters import gradients
@@ -110,13 +111,12 @@ class PlacedGame:
         self.repairs = [None if self.smooth[team] else self._survey(team) for team in (0, 1)]
 
     def _place(self) -> list[Costs]:
-        generator = torch.Generator().manual_seed(0)
-        x, y = (placement.trial_points(g, generator).to(self.like) for g in self.sets)
+        trials = placement.Trials(self.sets, self.like)
         copies: dict[int, Objective] = {}
-        first = placement.place(self.game, 0, self.rows[0], x, y, copies)
+        first = placement.place(self.game, 0, self.rows[0], trials, copies)
         if self.shares_split:
             return [first, first]
-        return [first, placement.place(self.game, 1, self.rows[1], x, y, copies)]
+        return [first, placement.place(self.game, 1, self.rows[1], trials, copies)]
 
     @functools.cached_property
     def precise(self) -> "PlacedGame":
@@ -125,6 +125,11 @@ class PlacedGame:
         if like.dtype == self.like.dtype:
             return self
         return PlacedGame(self.game, self.agents, self.sets, like, self.ranks)
+
+    @functools.cached_property
+    def constraints(self) -> Constraints | None:
+        """Both sets with their penalties, on x and y flat and joined, if they have such a form."""
+        return Constraints.joined(geometry._constraints() for geometry in self.sets)
 
     @property
     def shares_split(self) -> bool:

@@ -1,6 +1,7 @@
 """Finds the fastest way to evaluate a team's objectives that gives what plain calls give."""
 
 import contextlib
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,8 +23,8 @@ from dmdtorch.problem.smoothness import is_smooth
 _POINTS = 3
 
 
-def trial_points(geometry: Geometry, generator: torch.Generator) -> Tensor:
-    """The points of a set that `place` needs.
+def _trial_points(geometry: Geometry, generator: torch.Generator) -> Tensor:
+    """Some points of a set.
 
     No two coordinates are equal by construction, as a box's samples are: at a tie, `max` has one
     subgradient under `torch.vmap` and another without.
@@ -31,6 +32,18 @@ def trial_points(geometry: Geometry, generator: torch.Generator) -> Tensor:
     points = geometry.sample(_POINTS, generator)
     shares = 0.2 * torch.rand(points.shape, generator=generator, dtype=points.dtype)
     return points.lerp(geometry.project(points.lerp(geometry.start(), shares)), 0.5)
+
+
+class Trials:
+    """The points x[p], y[p] at which objectives are tried. A built-in one needs none."""
+
+    def __init__(self, sets: Sequence[Geometry], like: Tensor) -> None:
+        self._sets, self.like = sets, like
+
+    @functools.cached_property
+    def points(self) -> list[Tensor]:
+        generator = torch.Generator().manual_seed(0)
+        return [_trial_points(geometry, generator).to(self.like) for geometry in self._sets]
 
 
 def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
@@ -138,23 +151,23 @@ def _by_round(one: Costs, data: Data, x: Tensor, y: Tensor) -> ByRound:
 
 
 def place(
-    game: Game, team: int, rows: range, x: Tensor, y: Tensor, copies: dict[int, Objective]
+    game: Game, team: int, rows: range, trials: Trials, copies: dict[int, Objective]
 ) -> Costs:
-    """The objectives of the agents in `rows`, tried at the points x[p], y[p].
+    """The objectives of the agents in `rows`.
 
     `copies` remembers the private copy of a module, so that both teams use one.
     """
     if not rows:
         return Costs()
-    arguments = _local_data(game, team, rows, x)
+    arguments = _local_data(game, team, rows, trials.like)
     if not game.by_round:
-        return _fastest(game, team, rows, arguments, (x, y), copies)
+        return _fastest(game, team, rows, arguments, trials, copies)
 
     def one_slice(leaf: Tensor) -> Tensor:
         return leaf.mean(1) if game.linear_in_data and leaf.is_floating_point() else leaf[:, 0]
 
-    one = _fastest(game, team, rows, [map_data(one_slice, arguments[0])], (x, y), copies)
-    return _by_round(one, arguments[0], x, y)
+    one = _fastest(game, team, rows, [map_data(one_slice, arguments[0])], trials, copies)
+    return _by_round(one, arguments[0], *trials.points)
 
 
 def _fastest(
@@ -162,13 +175,16 @@ def _fastest(
     team: int,
     rows: range,
     arguments: list[Data],
-    points: tuple[Tensor, Tensor],
+    trials: Trials,
     copies: dict[int, Objective],
 ) -> Costs:
-    who, objective, (x, y) = f"team {team + 1}'s objective", game.splits[team].objective, points
+    who, objective = f"team {team + 1}'s objective", game.splits[team].objective
     if isinstance(objective, tuple):
-        own = [adapters.frozen(function, x) for function in objective[rows.start : rows.stop]]
+        own = [
+            adapters.frozen(function, trials.like) for function in objective[rows.start : rows.stop]
+        ]
         if (together := adapters.stacked(own)) is None:
+            x, y = trials.points
             functions = [
                 adapters.scalar(function, (x[0], y[0], *rows_of(arguments, i)), f"{who} {rows[i]}")
                 for i, function in enumerate(own)
@@ -177,12 +193,13 @@ def _fastest(
         function, arguments = together[0], [together[1], *arguments]
     else:
         if id(objective) not in copies:
-            copies[id(objective)] = adapters.frozen(objective, x)
+            copies[id(objective)] = adapters.frozen(objective, trials.like)
         function = copies[id(objective)]
 
     floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
     if floats and isinstance(function, Explicit):
         return Broadcast(function, arguments, len(rows), linear_in_data=game.linear_in_data)
+    x, y = trials.points
     function = _scalar(function, arguments, x[0], y[0], who)
     sample = rows_of(arguments, [0, -1])
     plain = Looped([function] * 2, sample, "", opaque=True)

@@ -50,14 +50,13 @@ def from_description(
 
 
 def from_sets(placed: PlacedGame) -> str | None:
-    forms = [geometry._constraints() for geometry in placed.sets]
-    for geometry, form in zip(placed.sets, forms, strict=True):
-        if form is None:
-            return (
-                f"it needs sets and penalties as constraints, which {geometry!r} does not give. "
-                "The built-in sets and L1 do"
-            )
-    return _too_large(sum(form.unknowns for form in forms if form))
+    if placed.constraints:
+        return _too_large(placed.constraints.unknowns)
+    lacking = next(geometry for geometry in placed.sets if not geometry._constraints())
+    return (
+        f"it needs sets and penalties as constraints, which {lacking!r} does not give. The "
+        "built-in sets and L1 do"
+    )
 
 
 def _failure(placed: PlacedGame) -> str | None:

@@ -44,7 +44,7 @@ class Sums:
     def __init__(self, placed: PlacedGame, communication: Communication) -> None:
         self._placed, self.spending = placed, Spending()
         links = [all_links(channel.sequence) for channel in communication.channels[:2]]
-        ups, downs = [Tree.within(own) for own in links], [Tree.within(own.T) for own in links]
+        ups, downs = ([Tree.within(own, down=down) for own in links] for down in (False, True))
         self._adders = [TreeSum(tree, placed.ranks) for tree in ups]
         self._delivery = Delivery(communication, ups, downs)
         self._sizes = [geometry.size for geometry in placed.sets]

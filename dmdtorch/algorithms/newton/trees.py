@@ -33,10 +33,11 @@ class Tree:
     depths: np.ndarray
 
     @classmethod
-    def within(cls, links: sparse.sparray) -> Self:
-        """The tree in which `links[parent, child]` is positive for every child."""
+    def within(cls, links: sparse.sparray, *, down: bool = False) -> Self:
+        """The tree in which every parent hears its children, or with `down` is heard by them."""
         if links.shape[0] == 1:
             return cls(np.zeros(0, int), np.zeros(0, int))
+        links = links.T if down else links
         depths, parents = dijkstra(links, indices=0, return_predecessors=True, unweighted=True)
         return cls(parents[1:].astype(int), depths[1:].astype(int))
 

@@ -96,7 +96,7 @@ class Result:
     convexity: str = field(default="tested", repr=False)
     shortfall: str | None = field(default=None, repr=False)
     readings: tuple[str, ...] = field(default=(), repr=False)
-    algorithm: str = field(default="mirror_descent", repr=False)
+    algorithm: str = field(default="", repr=False)
     algorithm_reason: str | None = field(default=None, repr=False)
 
     @property
@@ -135,8 +135,8 @@ class Result:
         when = "" if self.answer_round == self.steps else f" at round {self.answer_round:,}"
         ending = {None: "", True: ", converged", False: ", NOT converged"}[self.converged]
         reason = f" ({self.algorithm_reason})" if self.algorithm_reason else ""
-        facts = [
-            ("method", f"{display.name(self.algorithm)}{reason}"),
+        facts = [("method", f"{display.name(self.algorithm)}{reason}")] if self.algorithm else []
+        facts += [
             ("rounds", f"{self.steps:,} ({self.engine}){ending}"),
             ("value", f"{self.value:.10g}"),
             ("gap", f"{self.gap:.3g} ({_GAP_MEANINGS[self.gap_kind]}; mean of the {source}{when})"),

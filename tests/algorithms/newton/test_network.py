@@ -65,7 +65,7 @@ def test_faults_delay_a_step_and_change_no_bit_of_it(network):
 def test_an_agent_sends_its_own_derivatives_plus_what_it_heard(seed, monkeypatch):
     network = dmd.Network(graphs.random(9, degree=2, directed=True, seed=seed))
     weights = network.team1.matrices[0]
-    up, down = Tree.within(weights), Tree.within(weights.T)
+    up, down = Tree.within(weights), Tree.within(weights, down=True)
     assert (weights[up.parents, up.children] > 0).all()
     assert (weights[down.children, down.parents] > 0).all()
 
