@@ -35,21 +35,26 @@ class Audit:
     objection: str | None = None
 
 
+def _free(around: Surroundings, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Where a proximal step ends, and the slopes that the sets and penalties do not hold there."""
+    steps = around.steps(lengths)
+    point, held = around.settle(around.point - steps * around.slopes, steps)
+    return point, around.slopes + held
+
+
 def _narrowed(around: Surroundings, tol: float, eps: float) -> float:
     """The local gap, with each slope that has lost half its digits counted over a move of |x|.
 
     Other slopes keep the wider window. A constraint whose multiplier is 0 has to be met too.
     """
-    steps = around.steps(around.rough_lengths)
-    point, held = around.settle(around.point - steps * around.slopes, steps)
-    free = around.slopes + held
-    gap = around.eps * around.value.abs() + around.falls(point).clamp_min(0).sum()
+    sizes, free = around.point.abs(), _free(around, around.rough_lengths)[1]
     # Nearly every measurement ends here, before the search for lengths.
-    if not gap <= tol:
+    if not (free.abs() - around.precision * around.rough_terms).clamp_min(0) @ sizes <= tol:
         return torch.inf
+    point, free = _free(around, around.lengths)
     spent = free.abs() <= eps**0.5 * around.terms
-    narrow = (free.abs() - around.rounding).clamp_min(0) * around.point.abs()
-    gap = gap + narrow[spent].sum()
+    gap = around.eps * around.value.abs() + around.falls(point).clamp_min(0).sum()
+    gap = gap + (free.abs() - around.rounding).clamp_min(0)[spent] @ sizes[spent]
     for cost, own, slopes in around.parts(point, free.where(~spent, 0)):
         plain = cost.geometry.plain if isinstance(cost.geometry, Penalised) else cost.geometry
         gap = gap + plain.linear_gain(cost.shaped(own), cost.shaped(slopes))

@@ -34,6 +34,7 @@ class Surroundings:
     Attributes:
         value: team 1's cost at `point`, without the penalties.
         precision: the share of its terms within which a sum counts as 0.
+        rough_terms: `terms`, but for the constants.
         stake: the size of the terms of U, and at least `tol`.
     """
 
@@ -46,8 +47,8 @@ class Surroundings:
         (self.value,), (self.slopes,) = self.evaluate(point[None])
         self.stake = max(abs(float(self.value)), tol)
         response = self._response(self._moves(point.abs(), _NUDGE))
-        self._terms = self.slopes.abs() + response.nan_to_num(0, 0, 0)
-        self.stake = max(self.stake, float((self._terms * point.abs()).max()))
+        self.rough_terms = self.slopes.abs() + response.nan_to_num(0, 0, 0)
+        self.stake = max(self.stake, float((self.rough_terms * point.abs()).max()))
 
     def parts(self, *joined: Tensor) -> Iterator[tuple[Any, ...]]:
         """Each team's cost, with its part of each of these."""
@@ -86,7 +87,9 @@ class Surroundings:
     @functools.cached_property
     def rough_lengths(self) -> Tensor:
         """The move in each coordinate over which its slope's terms amount to the stake."""
-        return (self.stake / self._terms).where(self._terms > 0, self.point.abs().clamp_min(1))
+        return (self.stake / self.rough_terms).where(
+            self.rough_terms > 0, self.point.abs().clamp_min(1)
+        )
 
     @functools.cached_property
     def lengths(self) -> Tensor:
@@ -110,7 +113,7 @@ class Surroundings:
         moves = self._moves(self.lengths, _NUDGE)
         first = torch.arange(len(self.point), device=moves.device) < self.sizes[0]
         own = [self._response(moves * team) for team in (first, ~first)]
-        return self._terms + own[0].where(first, own[1]).nan_to_num(0, 0, 0)
+        return self.rough_terms + own[0].where(first, own[1]).nan_to_num(0, 0, 0)
 
     @functools.cached_property
     def rounding(self) -> Tensor:
