@@ -1,7 +1,7 @@
 """The game around one pair of actions, measured in lengths that the game itself gives.
 
-Everything here is unchanged when a coordinate or the objective is given another unit. Points are
-x and y flat and joined, and slopes are those of each team's own cost.
+The user's units decide only where the search for those lengths begins. Points are x and y flat and
+joined, and slopes are those of each team's own cost.
 """
 
 import functools
