@@ -30,6 +30,7 @@ class Agreement:
         mixing_gap: the share of their disagreement that unlike agents lose in a round.
         flood_rounds: the rounds that a minimum needs to reach a whole team.
         lagging: whether a team's links are one-way and come and go, so that news is often late.
+        changing: whether unlike agents have links that come and go, so that a flood may miss some.
     """
 
     lr: float = 1.0
@@ -49,6 +50,7 @@ class Agreement:
     mixing_gap: float = 1.0
     flood_rounds: int = 1
     lagging: bool = False
+    changing: bool = False
 
     @property
     def spectra(self) -> list[Spectrum | None]:

@@ -17,6 +17,7 @@ from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication
 from dmdtorch.problem.placed import PlacedGame
 
+# Each costs a gradient, and the step leaves a margin for what they miss of the curvature.
 _POWER_ITERATIONS = 20
 # Where the choice is open, exchanges are added until they shrink disagreement by this factor.
 _SLOWEST = 0.8

@@ -26,13 +26,20 @@ _PLAIN_RATE, _ACCELERATED_RATE = 0.5, 0.12
 # A directed graph turns a disagreement as well as shrinking it, and optimism amplifies what turns.
 # So it mixes further, and what is left counts for more: the gap shrinks by (1 − λ)², down to 1/4.
 _DIRECTED_RATE, _LEAST_DIRECTED_SHARE = 0.1, 0.25
+# A graph that mixes this fast, such as the complete one, needs neither more exchanges nor damping.
 _NEGLIGIBLE_RATE = 0.15
 # Beyond this many, acceleration repays its extra projection; or, as failed links stay down for the
 # whole round, further exchanges achieve little.
 _FEW_EXCHANGES = 8
+# Limits on what a round and the survey may cost. A graph that needs more gets a smaller θ.
 _MOST_PLAIN, _MOST_ACCELERATED = 32, 96
 _MOST_PROBES, _MOST_FLOOD_ROUNDS = 400, 16
+# Random vectors gossiped at once, so that no unlucky one decides.
 _COLUMNS = 8
+# A disagreement is followed until it has shrunk by this, which float32 can still tell.
+_SHRUNK = 1e-5
+# The largest prime whose remainders float32 holds exactly.
+_PRIME = 2**24 - 3
 HOPS = 3
 """In a round, a minimum is passed on this many times for each of the agreed exchanges."""
 
@@ -82,7 +89,7 @@ class Survey:
         for gossip in self._rounds(team, _MOST_PROBES // exchanges if sizes[0] else 0):
             rows = gossip.mix(rows, exchanges, exact=True)
             sizes.append(self._inner(rows, rows) ** 0.5)
-            if sizes[-1] <= 1e-5 * sizes[0]:
+            if sizes[-1] <= _SHRUNK * sizes[0]:
                 break
         used = len(sizes) - 1
         rate = (sizes[used] / sizes[used // 2]) ** (1 / (used - used // 2)) if used else 0.0
@@ -126,21 +133,15 @@ class Survey:
             return False
         if placed.game.splits[team].data is None:
             return True
-        checksums = placed.like.new_zeros(len(placed.rows[team]), 1)
         parts = [leaf for data in placed.costs[team].arguments for leaf in leaves(data)]
-        for number, leaf in enumerate(parts):
-            rows = leaf.reshape(len(leaf), -1).to(placed.like)
-            noise = Draws.seeded(number).fold(torch.arange(rows.shape[1], device=rows.device))
-            checksums = checksums + (rows * noise.normal(rows.dtype)).sum(1, keepdim=True)
+        checksums = _checksums(parts, len(placed.rows[team]), placed.like)
         own = torch.cat([checksums, -checksums], 1)
         least = own
         for gossip in self._rounds(team, 1):
             least = gossip.least(own)
         if not self._steady(team):  # One round's links need not connect the team.
             least = -placed.ranks.max(torch.cat([-own, own.new_full((1, 2), -math.inf)]).amax(0))
-        return not placed.ranks.max(
-            (least < own - 1e3 * torch.finfo(own.dtype).eps * own.abs()).sum()
-        )
+        return not placed.ranks.max((least < own).sum())
 
     def _sequence(self, team: int) -> WeightSequence:
         return self._communication.channels[team].sequence
@@ -190,6 +191,7 @@ class Survey:
             mixing_gap=rounded(min(map(self._gap, (0, 1), rates))),
             flood_rounds=flood_rounds,
             alike=alike,
+            changing=not (alike or all(map(self._steady, (0, 1)))),
             lagging=any(map(self._lagging, (0, 1))),
             probes=spent.probes,
             numbers_sent=spent.numbers_sent,
@@ -237,6 +239,17 @@ class Survey:
             )
         )
         return replace(plan, accelerated=(first, second), lowest=-1.0, highest=0.5)
+
+
+def _checksums(parts: list[Tensor], agents: int, like: Tensor) -> Tensor:
+    """A number for each agent from the bits of its data, so that no entry drowns a smaller one."""
+    sums = torch.zeros(agents, 1, dtype=torch.int64, device=like.device)
+    for number, part in enumerate(parts):
+        rows = part.reshape(agents, math.prod(part.shape[1:])).to(like).contiguous()
+        words = rows.view(torch.int32)
+        keys = Draws.seeded(number).fold(torch.arange(words.shape[1], device=like.device)).key
+        sums = sums + (words * keys % _PRIME).sum(1, keepdim=True)
+    return (sums % _PRIME).to(like)
 
 
 def _decay(lowest: float, highest: float) -> float:

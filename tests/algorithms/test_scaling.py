@@ -115,3 +115,26 @@ def test_a_directed_ring_whose_links_fail_half_the_time():
     network, drop = dmd.Network.ring(20, directed=True), dmd.faults.Drop(0.5, one_way=True)
     result = solve(dmd.games.matrix(payoffs), network, faults=drop, steps=200_000)
     assert by_hand.matrix_gap(payoffs.mean(0), result.x, result.y) <= 1e-9
+
+
+def squares(unit):
+    """Four agents' squared distances from their centres, in `unit`; and the mean centre."""
+    centres = 1 + torch.rand(4, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    data = {"centre": centres, "unit": torch.full((4,), unit, dtype=torch.float64)}
+
+    def cost(x, y, own):
+        return (x / own["unit"] - own["centre"]).square().sum()
+
+    return dmd.Game(cost, dmd.Reals(3), dmd.Simplex(1), data), unit * centres.mean(0)
+
+
+@pytest.mark.parametrize(
+    ("unit", "start"),
+    [(2e10, 0.0), (1e20, 1.0), (1.0, 1e14)],
+    ids=["far off", "steps too short to move it", "huge first gradients"],
+)
+def test_it_settles_in_the_last_digits_from_any_start(unit, start):
+    game, answer = squares(unit)
+    settings = {"steps": 10_000, "track": 0, "engine": "compiled"}
+    result = dmd.train(game, RING, algorithm="tracking", start=([start] * 3, [1.0]), **settings)
+    assert_close(result.estimates["x"], answer.expand(4, 3), atol=0, rtol=1e-14)

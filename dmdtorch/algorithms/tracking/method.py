@@ -1,7 +1,7 @@
 """Optimistic gradient tracking with restarts: exact equilibria, with no step to choose."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,25 +13,23 @@ from dmdtorch.algorithms.base import Algorithm
 from dmdtorch.algorithms.pair import Pair, Pairs, each, paired, parted
 from dmdtorch.algorithms.survey import Survey
 from dmdtorch.algorithms.teams import Teams
-from dmdtorch.algorithms.tracking import gain, noise, scaling
-from dmdtorch.algorithms.tracking.norms import along_face, columns, total
+from dmdtorch.algorithms.tracking import epochs, gain, scaling
+from dmdtorch.algorithms.tracking.norms import squared
+from dmdtorch.algorithms.tracking.state import AdaptiveState, S, TrackingState
 from dmdtorch.errors import InputError
 from dmdtorch.graphs.communication import Communication, Inbox, State
 from dmdtorch.graphs.links import column
 from dmdtorch.precision import in_float64
 from dmdtorch.problem.placed import PlacedGame
 
+# The first epoch is short where it renews the steps, and long where it only restarts.
 _FIRST_EPOCH, _FIRST_FIXED_EPOCH = 24, 250
 # Without `adapt`: step × curvature for a lone agent, and the factor of `fixed_step` for a team.
 _ALONE, _TOGETHER = 0.4, 1.5
 # Under push-sum an agent that is nearly out of mass would otherwise take a huge step.
 _LEAST_MASS = 0.3
-# A trail is straight if the squared distance between its ends is this share of the way round.
-_STRAIGHT = 0.87
-# A coordinate that moves by no more than this many roundings counts as held.
+# A move of no more than this many roundings is no move.
 _STILL = 8
-# The tracker starts afresh after these first epochs, whose huge gradients would cost it digits.
-_FORGOTTEN_EPOCHS = 3
 _FORMAT_1_ONLY = ("age", "epoch", "started", "correction", "gain", "anchor", "path", "reach")
 
 
@@ -44,8 +42,8 @@ class Tracking(Algorithm):
         x(k+1) = the step from v(k) along s(k), of length η·D in each coordinate
 
     v is the mixed estimate and g the gradient there. `gain` sets η in every round. At the end of
-    each epoch `scaling` renews D, and an agent that has been circling moves to its own average
-    over that epoch.
+    each epoch `scaling` renews D, and `epochs` moves an agent that has been circling to its own
+    average over that epoch. Agents may have different steps without changing the equilibrium.
 
     Args:
         optimism: use h in place of g.
@@ -88,7 +86,7 @@ class Tracking(Algorithm):
         return replace(plan, unit=unit, feedback=communication.faults.uses("message"))
 
     def start(self, estimate: Tensor) -> State:
-        """`tracker` is s less the optimistic term; `continuous` is 0 after a start or a jump."""
+        """The entries of `AdaptiveState`, or without `adapt` those of `TrackingState`."""
         first = self.epoch or (_FIRST_EPOCH if self.adapt else _FIRST_FIXED_EPOCH)
         state = {"estimate": estimate, "average": in_float64(estimate)}
         state |= {name: torch.zeros_like(estimate) for name in ("gradient", "tracker")}
@@ -108,119 +106,111 @@ class Tracking(Algorithm):
         """The rest of a round, once the agents have mixed, heard and taken their gradients."""
         given = state
         if self.adapt:
-            given = gain.limited(_with_first_steps(state, teams), teams, gradients)
+            given = state | _with_steps(AdaptiveState.of(state), teams, gradients).entries()
         moved = each(self.update, Pair(*parted(given)), inboxes, gradients, teams.lr, teams.setups)
         state = {name: pair for name, pair in (given | paired(*moved)).items() if name in state}
-        if not self.adapt:
-            ends = state["age"] + 1 > state["epoch"]
-            return state | self._restarted(state, inboxes, ends, ends)
+        if self.adapt:
+            return state | self._closed(AdaptiveState.of(state), teams, inboxes)
+        now = TrackingState.of(state)
+        ends = now.age + 1 > now.epoch
+        return (
+            state
+            | epochs.restarted(now, inboxes, ends, ends & self.restarts, self.growth).entries()
+        )
 
+    def _closed(self, state: AdaptiveState, teams: Teams, inboxes: Pair) -> Pairs:
+        """In the last rounds of an epoch: propose steps, pass them on, and take them up."""
         agreement = teams.setups.first.agreement
-        calibrating = state["epochs"] < _calibrations(agreement)
+        calibrating = state.epochs < epochs.calibrations(agreement)
         flood = agreement.flood_rounds
-        length = torch.where(calibrating, 0, state["epoch"].floor()).clamp_min(flood)
-        left = (length - state["age"]).first
+        length = torch.where(calibrating, 0, state.epoch.floor()).clamp_min(flood)
+        left = (length - state.age).first
 
         def closing() -> Pairs:
-            """The last rounds of an epoch: propose steps, pass them on, and take them up."""
             proposal = teams.when(
                 left == flood - 1,
                 lambda: scaling.proposed(state, teams, inboxes, calibrating),
-                state["proposal"],
+                state.proposal,
             )
-            heard = state | {"proposal": scaling.flooded(proposal, teams)}
+            heard = replace(state, proposal=scaling.flooded(proposal, teams))
+            switches = {"restarts": self.restarts, "tracking": self.tracking}
             return teams.when(
-                left == 0, lambda: heard | self._renewed(heard, teams, inboxes, calibrating), heard
+                left == 0,
+                lambda: epochs.renewed(heard, teams, inboxes, self.growth, **switches).entries(),
+                heard.entries(),
             )
 
-        return teams.when(left < flood, closing, state)
+        return teams.when(left < flood, closing, state.entries())
 
     def update(
         self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup
     ) -> State:
-        geometry, old = setup.geometry, state["estimate"]
-        if not self.adapt:  # With it, the normal part is taken out once an epoch.
-            gradient = geometry.tangent(gradient)
+        if self.adapt:
+            return self._adaptive_step(
+                AdaptiveState.of(state), inbox, gradient, lr, setup
+            ).entries()
+        return self._fixed_step(TrackingState.of(state), inbox, gradient, lr, setup).entries()
+
+    def _direction(self, state: TrackingState, gradient: Tensor, ahead: Any) -> tuple[Tensor, Any]:
+        """s before it is gossiped, and its optimistic term, which guesses `ahead` rounds."""
         # Written in differences, the tracker's rounding errors shrink as the run converges.
-        change = gradient - state["gradient"]
-        ahead = column(gain.optimism(state, setup.agreement), old) if self.adapt else 1
-        optimism = state["continuous"] * ahead * change if self.optimism else 0
-        direction = (state["tracker"] + change if self.tracking else gradient) + optimism
-        new = {"gradient": gradient, "continuous": torch.ones_like(state["continuous"])}
-        if self.adapt:
-            least = torch.cat([state["gain"], state["caution"]], 1)
-            if self.tracking:
-                direction, least = inbox.gossip.mix_and_min(direction, least)
-            else:
-                least = inbox.gossip.least(least)
-            new["gain"] = state["limit"].minimum(state["growth"] * least[:, :1])
-            new["caution"] = least[:, 1:]
-            steps = column(new["gain"] * (lr / state["peak_lr"]), old) * state["steps"]
+        change = gradient - state.gradient
+        optimism = state.continuous * ahead * change if self.optimism else 0
+        return (state.tracker + change if self.tracking else gradient) + optimism, optimism
+
+    def _fixed_step(
+        self,
+        state: TrackingState,
+        inbox: Inbox,
+        gradient: Tensor,
+        lr: float | Tensor,
+        setup: TeamSetup,
+    ) -> TrackingState:
+        old, gradient = state.estimate, setup.geometry.tangent(gradient)
+        direction, optimism = self._direction(state, gradient, 1)
+        direction = inbox.gossip.spread(direction) if self.tracking else direction
+        push, steps = _by_mass(inbox, direction, lr * setup.metric.expand_as(old), _LEAST_MASS)
+        moved = inbox.if_awake(setup.geometry.scaled_step(inbox.mixed, push, steps), old)
+        return _stepped(state, moved, gradient, direction - optimism)
+
+    def _adaptive_step(
+        self,
+        state: AdaptiveState,
+        inbox: Inbox,
+        gradient: Tensor,
+        lr: float | Tensor,
+        setup: TeamSetup,
+    ) -> AdaptiveState:
+        """The gradient's normal part is left in the tracker here, and taken out once an epoch."""
+        old = state.estimate
+        ahead = column(gain.optimism(state, setup.agreement), old)
+        direction, optimism = self._direction(state, gradient, ahead)
+        least = torch.cat([state.gain, state.caution], 1)
+        if self.tracking:
+            direction, least = inbox.gossip.mix_and_min(direction, least)
         else:
-            direction = inbox.gossip.spread(direction) if self.tracking else direction
-            steps = lr * setup.metric.expand_as(old)
-        new["tracker"] = direction - optimism
-        if inbox.mass is not None:
-            # A light agent's step would be longer than `gain` has allowed. It is the step that is
-            # cut and not the direction, whose balance with a penalty decides where the run ends.
-            mass = inbox.mass.clamp_min(torch.finfo(old.dtype).eps)
-            direction = direction / mass
-            steps = steps * (mass / (1 if self.adapt else _LEAST_MASS)).clamp_max(1)
-        steps = steps.clamp_min(torch.finfo(old.dtype).tiny ** 0.5)  # A schedule may reach 0.
-        moved = inbox.if_awake(geometry.scaled_step(inbox.mixed, direction, steps), old)
-        if self.adapt:
-            calibrating = state["epochs"] < _calibrations(setup.agreement)
-            moved = torch.where(calibrating, inbox.mixed, moved)
-            still = (moved - old).abs() <= _STILL * torch.finfo(old.dtype).eps * old.abs()
-            free = (calibrating | ~still).to(old.dtype)
-            new["free"] = inbox.if_awake(free, state["free"])
-            new["move"] = _squared(moved - old, state)
-            new["stride"] = new["move"].minimum(_squared(moved - inbox.mixed, state))
-            new["reach"] = state["reach"].maximum(_squared(moved - state["anchor"], state))
-        age = state["age"] + 1
-        average = state["average"] + (moved - state["average"]) / age
-        return new | {"estimate": moved, "average": average, "age": age}
+            least = inbox.gossip.least(least)
+        steps = column(least[:, :1] * (lr / state.peak_lr), old) * state.steps
+        push, steps = _by_mass(inbox, direction, steps, 1)
+        moved = inbox.if_awake(setup.geometry.scaled_step(inbox.mixed, push, steps), old)
+        calibrating = state.epochs < epochs.calibrations(setup.agreement)
+        moved = torch.where(calibrating | state.resting, inbox.mixed, moved)
 
-    def _restarted(self, state: Pairs, inboxes: Pair, ends: Pair, jumps: Pair) -> Pairs:
-        last = state["estimate"]
-        if self.restarts:
-            last = inboxes.if_awake(torch.where(jumps, state["average"].to(last), last), last)
-        return {
-            "estimate": last,
-            "age": torch.where(ends, 0, state["age"]),
-            "epoch": torch.where(ends, self.growth * state["epoch"], state["epoch"]),
-        }
-
-    def _renewed(self, state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Pairs:
-        """The entries that change between two epochs."""
-        agreement, last = teams.setups.first.agreement, state["estimate"]
-        average, anchor = state["average"].to(last), state["anchor"]
-        legs = [_squared(leg, state) for leg in (last - anchor, last - average, average - anchor)]
-        own = torch.cat([*legs, state["move"], scaling.size(state, teams, calibrating)], 1)
-        both = own + teams.tell(own, torch.zeros_like(own), exact=True)
-        chord, ahead, behind, move, size = columns(both, 5)
-        # The mean move is the residual at the average, as the last move is at the last point.
-        better = chord < move * state["age"].square()
-        circling = chord < _STRAIGHT * (ahead.sqrt() + behind.sqrt()).square()
-        trembling = ahead < move
-        jumps = better & (circling | trembling)
-        new = self._restarted(state, inboxes, ~calibrating, each(column, jumps, last))
-        travel = torch.where(jumps, behind, chord) if self.restarts else chord
-        rounding = size * (100 * torch.finfo(last.first.dtype).eps) ** 2
-        steps = scaling.renewed(state, teams, calibrating)
-        new |= gain.renewed(state, steps, travel + rounding, calibrating)
-        if teams.noisy:
-            new["noise"] = noise.measured(teams, inboxes, steps)
-        # Agents with one cost have nothing to track, so starting afresh loses them nothing.
-        early = state["epochs"] < _calibrations(agreement) + _FORGOTTEN_EPOCHS
-        tracker = torch.where(early | agreement.alike, state["gradient"], state["tracker"])
-        return new | {
-            "steps": steps,
-            "tracker": each(along_face, teams.sets, tracker, state["free"]),
-            "anchor": new["estimate"],
-            "epochs": state["epochs"] + 1,
-            **dict.fromkeys(("age", "continuous"), torch.zeros_like(state["age"])),
-        }
+        rounding = _STILL * torch.finfo(old.dtype).eps * old.abs()
+        # A step too short to move its coordinate is not held back by the set, and must yet grow.
+        too_short = (push != 0) & ((steps * push).abs() <= rounding)
+        free = (calibrating | too_short | ((moved - old).abs() > rounding)).to(old.dtype)
+        move = squared(moved - old, state.steps)
+        return replace(
+            _stepped(state, moved, gradient, direction - optimism),
+            continuous=(~state.resting).to(old.dtype),
+            gain=least[:, :1],
+            caution=least[:, 1:],
+            free=torch.where(state.resting, state.free, inbox.if_awake(free, state.free)),
+            move=move,
+            stride=move.minimum(squared(moved - inbox.mixed, state.steps)),
+            reach=state.reach.maximum(squared(moved - state.anchor, state.steps)),
+        )
 
     def upgraded(self, stored: State) -> State:
         """One team's state from a checkpoint of an earlier format.
@@ -251,20 +241,47 @@ class Tracking(Algorithm):
         return typical * state["gain"].flatten() * (lr / (float(state["peak_lr"]) or lr or 1.0))
 
 
-def _calibrations(agreement: Agreement) -> int:
-    return 0 if agreement.lr_given else scaling.CALIBRATIONS
-
-
-def _squared(vector: Tensor | Pair, state: State | Pairs) -> Tensor:
-    """Each agent's squared length of a move, in the metric of its steps."""
-    return total(vector * (vector / state["steps"]))
-
-
-def _with_first_steps(state: Pairs, teams: Teams) -> Pairs:
-    """Steps are set for the schedule's largest lr so far, and shrink as it falls below that."""
-    steps, peak = state["steps"], state["peak_lr"]
+def _with_steps(state: AdaptiveState, teams: Teams, gradients: Pair) -> AdaptiveState:
+    """The state with the D and the η that each agent brings to this round."""
+    agreement, peak = teams.setups.first.agreement, state.peak_lr
+    # Steps are set for the schedule's largest lr so far, and shrink as it falls below that.
     lr = (torch.zeros_like(peak) + teams.lr).clamp_min(torch.finfo(peak.first.dtype).tiny ** 0.25)
-    if teams.setups.first.agreement.lr_given:
-        first = lr * teams.setups.metric
-        steps = torch.where(peak == 0, first, steps)
-    return state | {"steps": steps, "peak_lr": peak.maximum(lr)}
+    if agreement.lr_given:
+        state = replace(state, steps=torch.where(peak == 0, lr * teams.setups.metric, state.steps))
+    state = gain.limited(replace(state, peak_lr=peak.maximum(lr)), teams, gradients)
+    if not agreement.lr_given:
+        # In the first epoch η doubles blindly, and may climb an exponential that one agent alone
+        # sees. That agent's cut must then travel as far in a round as its gradient does.
+        first, own = (state.epochs == scaling.CALIBRATIONS).first, state.gain
+        state = replace(state, gain=teams.when(first, lambda: scaling.flooded(own, teams), own))
+    if agreement.changing:
+        # An agent that the proposals did not reach may have a step far too long for the others'
+        # costs, and its own would never tell it so.
+        state = replace(state, steps=teams.least(state.steps))
+    return state
+
+
+def _by_mass(inbox: Inbox, direction: Tensor, steps: Tensor, full: float) -> tuple[Tensor, Tensor]:
+    """The direction and steps under push-sum, where a mass below `full` shortens the steps.
+
+    It is the step that is cut and not the direction, whose balance with a penalty decides where
+    the run ends.
+    """
+    limits = torch.finfo(direction.dtype)
+    if inbox.mass is not None:
+        mass = inbox.mass.clamp_min(limits.eps)
+        direction, steps = direction / mass, steps * (mass / full).clamp_max(1)
+    return direction, steps.clamp_min(limits.tiny**0.5)  # A schedule may reach 0.
+
+
+def _stepped(state: S, moved: Tensor, gradient: Tensor, tracker: Tensor) -> S:
+    age = state.age + 1
+    return replace(
+        state,
+        estimate=moved,
+        average=state.average + (moved - state.average) / age.clamp_min(1),
+        gradient=gradient,
+        tracker=tracker,
+        age=age,
+        continuous=torch.ones_like(state.continuous),
+    )

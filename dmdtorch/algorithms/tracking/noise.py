@@ -12,17 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms.pair import Pair, Pairs, each
+from dmdtorch.algorithms.pair import Pair, each
 from dmdtorch.algorithms.teams import Teams
 from dmdtorch.algorithms.tracking.norms import along_face, total
+from dmdtorch.algorithms.tracking.state import AdaptiveState
 from dmdtorch.graphs.links import column
 
+# Changes of gradient to average. Each costs a gradient, and only their order of size matters.
 _SAMPLES = 4
+# The least η is _STEP/n^_DECAY. Any power between 1/2 and 1 meets both needs above.
 _STEP, _DECAY = 2.5, 0.75
 # Noise explains a squared change of up to this many times the measured mean: its tails are long.
 _TAILS = 30.0
 # Below this η, noise and not curvature is taken to set the steps.
 _QUIET_GAIN = 0.3
+# At the smallest η, a step stays as it is unless the probes ask for more than this factor.
 _BAND = 3.0
 
 
@@ -40,15 +44,15 @@ def measured(teams: Teams, inboxes: Pair, steps: Pair) -> Pair:
     return own + teams.tell(own, torch.zeros_like(own), exact=True)
 
 
-def explained(state: Pairs, bend: Pair) -> Pair:
+def explained(state: AdaptiveState, bend: Pair) -> Pair:
     """The share of a round's `bend`, which is ‖Δg‖², that may be noise."""
     tiny = torch.finfo(bend.first.dtype).tiny
-    return (_TAILS * state["noise"] / bend.clamp_min(tiny)).clamp_max(1)
+    return (_TAILS * state.noise / bend.clamp_min(tiny)).clamp_max(1)
 
 
-def least_gain(state: Pairs, share: Pair) -> Pair:
+def least_gain(state: AdaptiveState, share: Pair) -> Pair:
     """The η that a round must still allow, if noise explains this share of its bend."""
-    least = (_STEP / state["epoch"] ** _DECAY).clamp_max(_QUIET_GAIN)
+    least = (_STEP / state.epoch**_DECAY).clamp_max(_QUIET_GAIN)
     return least * share.sqrt()
 
 

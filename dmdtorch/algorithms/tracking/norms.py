@@ -14,6 +14,11 @@ def total(rows: Any) -> Any:
     return rows.flatten(1).sum(1, keepdim=True)
 
 
+def squared(vector: Any, steps: Any) -> Any:
+    """Each agent's squared length of a move, in the metric of its steps."""
+    return total(vector * (vector / steps))
+
+
 def columns(rows: Any, count: int) -> list[Any]:
     """The last `count` columns of a message, for one team or a pair."""
     return [rows[:, start : start + 1 or None] for start in range(-count, 0)]

@@ -14,11 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dmdtorch.algorithms.pair import Pair, Pairs, each
+from dmdtorch.algorithms.pair import Pair, each
 from dmdtorch.algorithms.survey import HOPS
 from dmdtorch.algorithms.teams import Teams
 from dmdtorch.algorithms.tracking import noise
 from dmdtorch.algorithms.tracking.norms import along_face, columns, on_grid, total
+from dmdtorch.algorithms.tracking.state import AdaptiveState
 from dmdtorch.draws import Draws
 from dmdtorch.geometry import Geometry, Penalised
 from dmdtorch.graphs.communication import State
@@ -27,11 +28,28 @@ from dmdtorch.graphs.links import column
 CALIBRATIONS = 6
 """The first epochs, in which agents only probe, unless the user gave the first step."""
 
+# Pushes for each team in a renewal. Each costs a gradient, and a row's length need only be rough.
 _PROBES = 6
+# The length that every row is scaled to, at which a smooth cost allows an η near 1.
 _ROW_LENGTH = 0.3
-_MOST_CHANGE, _MOST_GROWTH, _MOST_HELD_GROWTH = 1e6, 30.0, 4.0
-_BALANCE = 0.4
+# The most that one renewal changes a step. The calibrations together then span 36 decades.
+_MOST_CHANGE = 1e6
+# Later probes see only the curvature nearby, so a step grows by less, and a held one by less still.
+_MOST_GROWTH, _MOST_HELD_GROWTH = 30.0, 4.0
+# The teams' steps follow their ratio of squared travel to the power _BALANCE·min(η, _TRUSTED_GAIN):
+# slowly, since new steps change the travel in turn.
+_BALANCE, _TRUSTED_GAIN = 0.4, 0.5
+# Values of a step to each factor of e: 6% apart, which is finer than the probes can tell.
 _GRID = 16
+# A start at 0 says nothing of the scale, and is where a norm has its kink. It counts as this far
+# out, which makes a probe in float64 some ten-thousandths long.
+_WIDE_START = 300
+# However large the gradient, a probe must stay near the point: within this times its squared size.
+_MOST_GRADIENT_SIZE = 1e6
+# A push is divided by η, which must not make it overflow.
+_LEAST_PROBE_GAIN = 1e-15
+# A change of gradient of no more than this many roundings is no response.
+_ROUNDINGS = 8
 # After a proposal's steps come the negated travel, own curvature and number of free coordinates.
 _NOTES = 3
 # This share of the largest number, as a proposal, keeps a step as it is unless others know more.
@@ -44,18 +62,14 @@ def start(estimate: Tensor) -> State:
     return {"steps": ones, "free": ones.clone(), "proposal": proposal}
 
 
-def size(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
+def size(state: AdaptiveState, teams: Teams, calibrating: Pair) -> Pair:
     """The squared length of the agent's point and gradient, to which rounding is proportional."""
-    steps, free = state["steps"], state["free"]
-    point, gradient = (
-        state["estimate"],
-        each(along_face, teams.sets, state["gradient"], free * steps),
-    )
-    # A start at 0 says nothing of the scale, and is where a norm has its kink: probe widely.
-    point = torch.where(calibrating & (point == 0), 300 * teams.setups.extent.clamp_max(1), point)
+    steps, free = state.steps, state.free
+    point, gradient = state.estimate, each(along_face, teams.sets, state.gradient, free * steps)
+    wide = _WIDE_START * teams.setups.extent.clamp_max(1)
+    point = torch.where(calibrating & (point == 0), wide, point)
     place = total(free * point * (point / steps))
-    # However large the gradient, a probe must stay near the point.
-    return place + total(free * gradient * (gradient * steps)).minimum(1e6 * place)
+    return place + total(free * gradient * (gradient * steps)).minimum(_MOST_GRADIENT_SIZE * place)
 
 
 def _bounded(steps: Any) -> Any:
@@ -84,16 +98,16 @@ def _push(team: int, like: Tensor, epoch: Tensor, turn: Tensor) -> Tensor:
 
 
 def _responses(
-    state: Pairs, teams: Teams, inboxes: Pair, length: Pair, calibrating: Pair
+    state: AdaptiveState, teams: Teams, inboxes: Pair, length: Pair, calibrating: Pair
 ) -> tuple[Any, Any]:
     """Each row's squared length within the team's own columns, and within the rival's."""
-    steps, mixed = state["steps"], inboxes.mixed
+    steps, mixed = state.steps, inboxes.mixed
     # On a simplex no coordinate moves alone: the largest makes up for it, but below its rounding.
     largest = mixed.abs() == each(column, mixed.abs().flatten(1).amax(1), steps)
-    free = torch.where(largest & each(column, total(state["free"]) == 1, steps), 1, state["free"])
+    free = torch.where(largest & each(column, total(state.free) == 1, steps), 1, state.free)
     length = each(column, length, steps)
-    pull = torch.where(calibrating, 0, state["tracker"])
-    gain = each(column, torch.where(calibrating, 1, state["gain"].clamp(1e-15, 1)), steps)
+    pull = torch.where(calibrating, 0, state.tracker)
+    gain = each(column, torch.where(calibrating, 1, state.gain.clamp(_LEAST_PROBE_GAIN, 1)), steps)
     # Small steps count for less in the normal part, as in the projection. Large ones do not count
     # for more, or one coordinate would come to set the normal alone and see no response.
     typical = (total(steps.log() * free) / total(free).clamp_min(1)).exp()
@@ -103,7 +117,7 @@ def _responses(
     def probe(turn: Tensor, carried: list[Any]) -> list[Any]:
         """Odd turns move the agent's own point, and even ones the rival that it hears."""
         point, heard, before, own, cross, went = carried
-        push = each(_push, Pair(0, 1), steps, state["epochs"], turn) * length / steps.sqrt()
+        push = each(_push, Pair(0, 1), steps, state.epochs, turn) * length / steps.sqrt()
         pushed = each(_pushed, teams.sets, mixed, pull + push / gain, gain * steps, calibrating)
         # The displacement is sent, not the point, so that a rounded message keeps its digits.
         news = inboxes.heard + teams.tell(pushed - mixed, torch.zeros_like(heard))
@@ -113,7 +127,7 @@ def _responses(
         heard = torch.where(odd, heard, rival_sets.project(news))
         gradient = teams.probe(point, heard)
         change = each(along_face, teams.sets, gradient - before, weights)
-        rounding = 8 * torch.finfo(steps.first.dtype).eps * gradient.abs()
+        rounding = _ROUNDINGS * torch.finfo(steps.first.dtype).eps * gradient.abs()
         squared = torch.where(
             change.abs() <= rounding, 0, (change * steps.sqrt() / length).square()
         )
@@ -137,13 +151,13 @@ def _responses(
     return own * cut, cross
 
 
-def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> Any:
+def proposed(state: AdaptiveState, teams: Teams, inboxes: Pair, calibrating: Pair) -> Any:
     """Each agent's own proposal. It is huge for a coordinate that its cost says nothing about."""
-    steps, free = state["steps"], state["free"]
+    steps, free = state.steps, state.free
     limits = torch.finfo(steps.first.dtype)
     magnitude = size(state, teams, calibrating)
     # A probe is as long as the epoch's travel. A shorter one would take a kink for high curvature.
-    own = torch.cat([state["reach"] + limits.eps**0.75 * magnitude, total(free)], 1)
+    own = torch.cat([state.reach + limits.eps**0.75 * magnitude, total(free)], 1)
     both = own + teams.tell(own, torch.zeros_like(own), exact=True)
     squared, moving = columns(both, 2)
     length = (squared / moving.clamp_min(1)).sqrt() + limits.tiny**0.3
@@ -152,18 +166,18 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> An
     rows = (curvature + coupling).sqrt() / _ROW_LENGTH
     change = rows.clamp(1 / _MOST_CHANGE, _MOST_CHANGE).reciprocal()
     if teams.noisy:
-        change = torch.where(calibrating, change, noise.steadied(change, state["gain"]))
+        change = torch.where(calibrating, change, noise.steadied(change, state.gain))
     most = _MOST_HELD_GROWTH + free * (_MOST_GROWTH - _MOST_HELD_GROWTH)
     # A held coordinate is in no other row, so it takes the whole cut, before it is let go.
     damped = change.sqrt().minimum(torch.where(free > 0, most, (2 * change).square().minimum(most)))
     change = torch.where(calibrating, change, damped)
     bend = total(free * curvature.clamp_max(_MOST_CHANGE**2) * change.square())
     # Travel that rounding could account for says nothing about the balance.
-    travel = state["reach"] + limits.eps**1.5 * magnitude
+    travel = state.reach + limits.eps**1.5 * magnitude
     notes = [travel, bend / total(free).clamp_min(1), total(free)]
     proposal = torch.where(rows > 0, _bounded(steps * change), limits.max)
     # A step stops growing once the gradient's rounding would visibly move the point.
-    blurred = steps * state["gradient"].abs() * limits.eps**0.5 > state["estimate"].abs()
+    blurred = steps * state.gradient.abs() * limits.eps**0.5 > state.estimate.abs()
     proposal = torch.where(blurred & (free > 0) & ~calibrating, proposal.minimum(steps), proposal)
     if (missed := teams.missed()) is not None:
         # Without news, an agent saw only a part of each row. That can justify a cut, but no more.
@@ -172,19 +186,19 @@ def proposed(state: Pairs, teams: Teams, inboxes: Pair, calibrating: Pair) -> An
     return torch.cat([proposal.flatten(1), -torch.cat(notes, 1)], 1)
 
 
-def flooded(proposal: Pair, teams: Teams) -> Pair:
-    """One round of passing the least proposal on."""
+def flooded(rows: Pair, teams: Teams) -> Pair:
+    """One round of passing the least of `rows` on."""
     hops = HOPS * teams.setups.first.agreement.exchanges
-    return teams.repeat(hops, lambda _, rows: teams.least(rows), proposal)
+    return teams.repeat(hops, lambda _, least: teams.least(least), rows)
 
 
-def renewed(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
+def renewed(state: AdaptiveState, teams: Teams, calibrating: Pair) -> Pair:
     """The next epoch's steps, from the proposal that has come round."""
-    steps, proposal = state["steps"], state["proposal"]
+    steps, proposal = state.steps, state.proposal
     limits = torch.finfo(steps.first.dtype)
     agreed = proposal[:, :-_NOTES].view_as(steps)
     # With no curvature in sight, a coordinate that still moves may as well move faster.
-    flat = (agreed == limits.max) & (state["free"] > 0) & ~calibrating
+    flat = (agreed == limits.max) & (state.free > 0) & ~calibrating
     unchecked = torch.where(flat, _MOST_GROWTH * steps, steps)
     steps = torch.where(agreed < limits.max * _UNKNOWN, agreed, unchecked)
 
@@ -193,7 +207,7 @@ def renewed(state: Pairs, teams: Teams, calibrating: Pair) -> Pair:
     heard = teams.tell(notes, torch.zeros_like(notes), exact=True)
     rival_travel, rival_bend, rival_moving = columns(heard, _NOTES)
     # A small η means noise or a kink. Travel then follows the steps, and would only feed on itself.
-    trust = state["gain"].clamp_max(0.5)
+    trust = state.gain.clamp_max(_TRUSTED_GAIN)
     ratio = (travel + limits.tiny) / (rival_travel + limits.tiny)
     factor = ratio.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** (_BALANCE * trust)
     # Neither team's steps shrink by more than the other's can grow.

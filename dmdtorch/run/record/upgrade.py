@@ -4,7 +4,7 @@
 |---|---|
 | 2 | tracking has a step for each coordinate, which needs a new survey of the network |
 | 3 | tracking measures its noise |
-| 4 | an optimizer's state says its format |
+| 4 | an optimizer's state says its format, and tracking knows whether its links change |
 """
 
 from typing import Any
@@ -21,10 +21,15 @@ def checkpoint(saved: dict[str, Any], algorithm: Algorithm) -> dict[str, Any]:
     Its "teams" may be None, as on every rank but the first.
     """
     version = saved["format"]
-    if version < 3 and isinstance(algorithm, Tracking):
-        saved = saved | {"teams": saved["teams"] and list(map(algorithm.upgraded, saved["teams"]))}
+    if isinstance(algorithm, Tracking):
+        if version < 3 and saved["teams"]:
+            saved = saved | {"teams": [algorithm.upgraded(team) for team in saved["teams"]]}
         if version == 1 and algorithm.adapt:
             saved = saved | {"agreement": None}
+        elif version < 4:
+            # To take steady links for changing ones costs an exchange a round, and is safe.
+            agreement = saved["agreement"]
+            saved = saved | {"agreement": agreement | {"changing": not agreement.get("alike")}}
     return saved | {"format": FORMAT}
 
 

@@ -3,9 +3,12 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from support import folders
+
+from dmdtorch.run.record.upgrade import FORMAT
 
 # The commands that made them, with steps=25 and checkpoint.every=15.
 RUNS = {
@@ -19,13 +22,45 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize(("version", "name"), RUNS)
-def test_it_resumes_like_an_unbroken_run(version, name, train_command, tmp_path):
+def opened(version, name, tmp_path):
+    """A copy of the stored folder, and its checkpoint."""
     folder = shutil.copytree(Path(__file__).parent / f"format{version}" / name, tmp_path / "run")
     saved = torch.load(folders.checkpoints(folder)[-1], weights_only=True)
     assert saved["format"] == folders.summary(folder)["format"] == version
     assert saved["round"] == 25
+    return folder, saved
+
+
+def test_a_baseline_resumes_like_an_unbroken_run(train_command, tmp_path):
+    folder, _ = opened(2, "gt_extragradient", tmp_path)
     done = train_command("resume=run", "steps=45")
     assert (done.returncode, done.stderr) == (0, "")
-    train_command(*RUNS[version, name].split(), "steps=45", "hydra.run.dir=unbroken")
+    train_command(*RUNS[2, "gt_extragradient"].split(), "steps=45", "hydra.run.dir=unbroken")
     folders.assert_close(folder, tmp_path / "unbroken")
+
+
+# The values are the games' own, and the tolerances the floors that rounding and noise leave.
+@pytest.mark.parametrize(
+    ("version", "value", "tol"), [(2, 9 / 43, 1e-5), (3, 0.575153542469, 1e-3)]
+)
+def test_tracking_opens_whole_and_goes_on_to_the_answer(
+    version, value, tol, train_command, tmp_path
+):
+    """Its rules have changed since, so it cannot match an unbroken run of today."""
+    folder, saved = opened(version, "tracking", tmp_path)
+    rows, estimates = folders.table(folder / "metrics.csv"), folders.estimates(folder)
+    assert train_command("resume=run").returncode == 0
+    for name, stored in estimates.items():
+        np.testing.assert_array_equal(folders.estimates(folder)[name], stored)
+    again = torch.load(folders.checkpoints(folder)[-1], weights_only=True)
+    assert (again["format"], again["cost"]) == (FORMAT, saved["cost"])
+    for old, new in zip(saved["teams"], again["teams"], strict=True):
+        del old["fingerprint"]  # It is no state, and is worked out anew.
+        torch.testing.assert_close({name: new[name] for name in old}, old, atol=0, rtol=0)
+
+    done = train_command("resume=run", "steps=3000", f"tol={tol}")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert folders.summary(folder)["value"] == pytest.approx(value, abs=tol)
+    # The last row closed the stored run, and is no part of its history.
+    for old, new in zip(rows[:-1], folders.table(folder / "metrics.csv"), strict=False):
+        assert {name: new[name] for name in old} == old
