@@ -40,14 +40,22 @@ class _Estimate(NamedTuple):
 
 
 class NewtonRound(Round):
-    """Every agent holds the solver's iterate, which is kept once, in team 1's state."""
+    """Every agent holds the solver's iterate, which is kept once, in team 1's state.
 
-    def __init__(self, placed: PlacedGame, communication: Communication, algorithm: Newton) -> None:
+    Args:
+        has_tol: whether the run keeps its best answer, and stops once that is good enough.
+    """
+
+    def __init__(
+        self, placed: PlacedGame, communication: Communication, algorithm: Newton, *, has_tol: bool
+    ) -> None:
         self.placed, self.communication, self.algorithm = placed, communication, algorithm
         self.agreement, self._sets = Agreement(), placed.sets
         assert placed.precise.constraints is not None
         self._sums = Sums(placed.precise, communication)
-        self._solver = Solver(self._sums, placed.precise.constraints.to(placed.like.device))
+        self._solver = Solver(
+            self._sums, placed.precise.constraints.to(placed.like.device), daring=has_tol
+        )
         self._sparse = bool(self._solver.constraints.l1.any())
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:

@@ -17,7 +17,7 @@ Solve = Callable[[Tensor], Tensor]
 _RUIZ_PASSES = 2
 # Added to the diagonal of the equilibrated matrix. It stands well above rounding, so that noise
 # along a flat direction stays small, and below the 1e-12 that features of condition 1e6 give.
-_REGULARISATION = 1e-13
+REGULARISATION = 1e-13
 # Below this many unknowns, finding out what to eliminate takes longer than factorising it all.
 _WORTH_ELIMINATING = 200
 # Elimination is given up if it misses a row by this share of its terms. Refinement squares that.
@@ -45,9 +45,9 @@ def _equilibration(matrix: Tensor) -> Tensor:
 class _Dense:
     """LU factors of the equilibrated and regularised matrix, which it overwrites."""
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(self, matrix: Tensor, shift: Tensor | float) -> None:
         self._scale = scale = _equilibration(matrix)
-        matrix.mul_(scale[:, None]).mul_(scale[..., None]).diagonal(0, 1, 2).add_(_REGULARISATION)
+        matrix.mul_(scale[:, None]).mul_(scale[..., None]).diagonal(0, 1, 2).add_(shift)
         self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
 
     def __call__(self, right: Tensor) -> Tensor:
@@ -69,13 +69,13 @@ class _Split:
 class _Eliminated:
     """Solves by the Schur complement on the kept unknowns."""
 
-    def __init__(self, split: _Split, diagonal: Tensor) -> None:
+    def __init__(self, split: _Split, diagonal: Tensor, shift: Tensor | float) -> None:
         self._split, self._pivots = split, split.pivots + diagonal[:, split.gone]
         complement = split.corner.baddbmm(
             split.above / self._pivots[:, None], split.below, alpha=-1
         )
         complement.diagonal(0, 1, 2).add_(diagonal[:, split.kept])
-        self._dense = _Dense(complement)
+        self._dense = _Dense(complement, shift)
 
     def __call__(self, right: Tensor) -> Tensor:
         split, change = self._split, torch.empty_like(right)
@@ -120,12 +120,16 @@ class System:
     Elimination takes pivots that tend to 0, so it is used only while it stays accurate.
     """
 
-    def __init__(self, matrix: Matrix, diagonal: Tensor) -> None:
-        self._matrix, self._diagonal = matrix, diagonal
-        self.roughly: Solve = _Eliminated(matrix.split, diagonal) if matrix.split else self._whole()
+    def __init__(
+        self, matrix: Matrix, diagonal: Tensor, shift: Tensor | float = REGULARISATION
+    ) -> None:
+        self._matrix, self._diagonal, self._shift = matrix, diagonal, shift
+        self.roughly: Solve = (
+            _Eliminated(matrix.split, diagonal, shift) if matrix.split else self._whole()
+        )
 
     def _whole(self) -> _Dense:
-        return _Dense(self._diagonal.diag_embed().add_(self._matrix.entries))
+        return _Dense(self._diagonal.diag_embed().add_(self._matrix.entries), self._shift)
 
     def solve(self, right: Tensor) -> Tensor:
         """`roughly`, and one round of refinement, which also takes out the regularisation."""

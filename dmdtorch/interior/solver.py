@@ -16,7 +16,7 @@ from dmdtorch.interior import cones, face
 from dmdtorch.interior.constraints import Constraints
 from dmdtorch.interior.field import Field
 from dmdtorch.interior.lagrangian import Lagrangian
-from dmdtorch.interior.linear import Matrix, System, times
+from dmdtorch.interior.linear import REGULARISATION, Matrix, System, times
 from dmdtorch.interior.start import first_point
 
 _EPS = torch.finfo(torch.float64).eps
@@ -36,6 +36,8 @@ _IN_SIGHT = 0.9
 _LEAST_MU = _EPS**1.5
 # Where the answer is 0 and so are all terms, they count as this.
 _NOTHING = 1e-60
+# So many quiet steps each take the regularisation down by this factor, to below rounding.
+_EASING, _EASINGS = 0.01, 2
 # Steps that change the cost by less than its rounding: enough to reach that floor and centre.
 _QUIET_STEPS = 12
 # A matrix cannot be held closer to its cone's boundary than about this. There, no step is left.
@@ -105,6 +107,11 @@ def _judged(counts: list[int], measures: list[float]) -> tuple[int, int, int]:
 class Solver:
     """Solves a batch of problems that share their constraints. No problem affects another.
 
+    Args:
+        daring: drop the regularisation once it may be all that holds the steps back. That solves
+            problems of condition 1e16, but lets a singular one drift after it has been solved, so
+            it is for callers that keep their best point.
+
     >>> class Pull:  # The gradient of ‖z − (2, 0.5)‖²/2.
     ...     affine = True
     ...     __call__ = lambda _, z: z - torch.tensor([2, 0.5])
@@ -115,8 +122,9 @@ class Solver:
     [[1.0, 0.5]]
     """
 
-    def __init__(self, field: Field, constraints: Constraints) -> None:
+    def __init__(self, field: Field, constraints: Constraints, *, daring: bool = False) -> None:
         self.field, self.constraints = field, constraints
+        self._daring = daring
         self._form = Lagrangian(constraints)
         self._degree = max(1, self._form.bounds + sum(n for _, n in constraints.matrices))
         self._affine = field.affine and not constraints.spheres
@@ -181,7 +189,10 @@ class Solver:
         for (start, n), block in zip(self.constraints.matrices, blocks, strict=True):
             whole.entries[:, start : start + n * n, start : start + n * n] += block.matrix()
         diagonal = torch.zeros_like(unknowns).index_add_(1, bounded, bounds.weights)
-        return self._matrix, cone, System(whole, diagonal)
+        shift: Tensor | float = REGULARISATION
+        if self._daring and iterate.quiet.any():
+            shift = REGULARISATION * _EASING ** iterate.quiet.clamp_max(_EASINGS).double()
+        return self._matrix, cone, System(whole, diagonal, shift)
 
     def step(self, iterate: Iterate) -> Iterate:
         """One Jacobian and one factorisation. A problem that is not running stays as it is."""

@@ -117,7 +117,9 @@ class Session:
     def _new_round(self) -> Round:
         placed, algorithm, seed = self.placed, self.settings.algorithm, self.settings.seed
         self.play: Round = (
-            NewtonRound(placed, self._communication, algorithm)
+            NewtonRound(
+                placed, self._communication, algorithm, has_tol=self.settings.tol is not None
+            )
             if isinstance(algorithm, Newton)
             else Round(placed, self._communication, algorithm, self.agreement, seed)
         )
@@ -220,6 +222,7 @@ class Session:
         return True
 
     def _return_to_best(self) -> None:
+        self.observer.start_afresh(self.k)
         best = self.observer.best.x, self.observer.best.y
         pairs = zip(best, self.placed.rows, strict=True)
         estimates = [point.expand(len(rows), *point.shape).clone() for point, rows in pairs]
@@ -228,7 +231,6 @@ class Session:
             if "heard" in state:
                 state["heard"].copy_(rival)
         self._new_engine()
-        self.observer.start_afresh(self.k)
 
     def _grow(self) -> None:
         """List team 1's better actions, once they make up most of the gap. This is coordinated."""

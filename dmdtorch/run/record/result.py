@@ -50,7 +50,8 @@ class Result:
         answer: "last" or "average", whichever estimates had the smaller gap.
         answer_round: the round it is from: the last, or with `tol` the best one measured.
         steps: the rounds played.
-        converged: whether gap ≤ tol; None without `tol`.
+        converged: whether the gap meets `tol`; None without `tol`. A local gap does so only with
+            evidence, free of units, that the value is right to about `tol`.
         average_regret: R_i(T)/T of the tracked agents, under "team1" and "team2".
         regret_kind: for each team, "exact", "upper bound", "local" (the best action in hindsight
             was sought only nearby, in a set with no bound), "estimate" (a single round's cost is
