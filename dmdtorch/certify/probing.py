@@ -39,23 +39,13 @@ class Prober:
 
     def run(self, search: Callable[[], T]) -> T:
         """Every rank calls this and gets the search's result. `mean` works only inside it."""
-        ranks = self.placed.ranks
         for cost in self.teams:
             cost.generator.manual_seed(cost.team)
-        if ranks.size == 1:
-            return search()
-        if ranks.rank == 0:
-            found = search()
-            ranks.lead(lambda: None)
-        else:
-            while (request := ranks.lead(lambda: None)) is not None:
-                self._serve(*request)
-        return ranks.lead(lambda: found)
+        return self.placed.ranks.directed(search, self._serve)
 
     def mean(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor]:
         """The mean objective and its gradients as `PlacedGame.mean` gives them, all flat."""
-        if self.placed.ranks.size > 1:
-            self.placed.ranks.lead(lambda: (x.cpu().contiguous(), y.cpu().contiguous(), wrt))
+        self.placed.ranks.request(x, y, wrt)
         return self._serve(x, y, wrt)
 
     def _serve(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor]:

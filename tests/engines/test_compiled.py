@@ -75,7 +75,7 @@ def test_bytes_as_data_compile():
 
 def test_a_badly_scaled_matrix_passes_the_self_check():
     game = dmd.games.matrix([[2, 4, -1], [-1, 5, 1], [-1, -3, 1], [-1e6, 20, 20]])
-    assert dmd.solve(game, dmd.Network.ring(4), tol=1e-6).engine == "compiled"
+    assert dmd.solve(game, dmd.Network.ring(4), tol=1e-6, algorithm="tracking").engine == "compiled"
 
 
 def test_rounding_that_tips_a_comparison_is_not_taken_for_a_wrong_trace(monkeypatch):
@@ -108,7 +108,7 @@ def test_built_in_games_of_one_shape_are_traced_once(work):
     generator = np.random.default_rng(0)
     for scale in (1, 30, 0.01):
         payoffs = scale * generator.normal(size=(3, 3))
-        result = dmd.solve(dmd.games.matrix(payoffs), tol=1e-9 * scale)
+        result = dmd.solve(dmd.games.matrix(payoffs), tol=1e-9 * scale, algorithm="tracking")
         assert result.engine == "compiled"
         assert (payoffs @ result.y.numpy()).max() - (
             result.x.numpy() @ payoffs

@@ -173,7 +173,7 @@ def test_auto_falls_back_once_without_a_compiler(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = dmd.solve(dmd.games.power_alloc(), tol=1e-12)
+        result = dmd.solve(dmd.games.power_alloc(), tol=1e-12, algorithm="tracking")
     assert (result.engine, result.converged) == ("eager", True)
     assert ["no C++ compiler" in str(warning.message) for warning in caught] == [True]
     with pytest.raises(DmdError, match=r"no C\+\+ compiler.*engine=eager"):

@@ -50,6 +50,9 @@ class Comparison:
         notes = []
         if failed := score.diverged:
             notes.append(f"diverged on {len(failed)} of {len(score.trials)} seeds")
+        results = [trial.result for trial in score.trials if trial.result]
+        if any(result.gap_kind == "local" and result.converged is None for result in results):
+            notes.append("local gap, unchecked without tol")
         if chosen and score.variant.tuned:
             tried = [other.variant.lr for other in self._tried(score.variant.method)]
             plain = sorted(lr for lr in tried if isinstance(lr, int | float))

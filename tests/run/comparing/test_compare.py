@@ -163,3 +163,11 @@ def test_a_function_that_draws_from_torch_is_seeded():
 def test_a_mistake_is_refused_before_any_run(settings, message):
     with pytest.raises(InputError, match=message):
         compare(lambda seed: pytest.fail("a run began"), **settings)
+
+
+@pytest.mark.parametrize(("tol", "reached", "note"), [(None, 1, "unchecked"), (1e-6, 0, "")])
+def test_a_local_gap_counts_only_with_a_note_or_a_check(tol, reached, note):
+    far = dmd.Game(lambda x, y: (x[0] / 1e12 - 1) ** 2, dmd.Reals(1), dmd.Simplex(1))
+    row = dmd.compare(far, None, ["mirror_descent"], seeds=1, steps=10, tol=tol).table().iloc[0]
+    assert row["reached"] == reached
+    assert ("unchecked" in row["note"]) == bool(note)

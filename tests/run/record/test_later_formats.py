@@ -1,4 +1,4 @@
-"""Folders written in formats 2 and 3 must open in every later release. Never regenerate them."""
+"""Folders written in formats 2 to 4 must open in every later release. Never regenerate them."""
 
 import shutil
 from pathlib import Path
@@ -19,15 +19,19 @@ RUNS = {
     "faults.drop=0.2 faults.bits=16 engine=eager",
     (3, "tracking"): "game.agents=3 network.directed=true algorithm=tracking algorithm.epoch=10 "
     "faults.drop=0.2 faults.noise=0.01 engine=eager",
+    (4, "tracking"): "game.agents=3 network=pool network.degree=2 algorithm=tracking "
+    "algorithm.epoch=10 faults.drop=0.2 engine=eager",
 }
+# This one was made with steps=2.
+NEWTON = "game.agents=3 algorithm=newton faults.drop=0.3 tol=1e-9"
 
 
-def opened(version, name, tmp_path):
+def opened(version, name, tmp_path, rounds=25):
     """A copy of the stored folder, and its checkpoint."""
     folder = shutil.copytree(Path(__file__).parent / f"format{version}" / name, tmp_path / "run")
     saved = torch.load(folders.checkpoints(folder)[-1], weights_only=True)
     assert saved["format"] == folders.summary(folder)["format"] == version
-    assert saved["round"] == 25
+    assert saved["round"] == rounds
     return folder, saved
 
 
@@ -39,14 +43,26 @@ def test_a_baseline_resumes_like_an_unbroken_run(train_command, tmp_path):
     folders.assert_close(folder, tmp_path / "unbroken")
 
 
+@pytest.mark.filterwarnings("ignore:not converged")
+def test_newton_goes_on_from_its_stored_iterate(train_command, tmp_path):
+    folder, saved = opened(4, "newton", tmp_path, rounds=2)
+    assert train_command("resume=run", "steps=100").returncode == 0
+    train_command(*NEWTON.split(), "hydra.run.dir=unbroken")
+    resumed, unbroken = folders.summary(folder), folders.summary(tmp_path / "unbroken")
+    assert (resumed["algorithm"], resumed["converged"]) == ("newton", True)
+    assert resumed["value"] == pytest.approx(0.575153542469, abs=1e-9)
+    assert saved["round"] < resumed["steps"] < saved["round"] + unbroken["steps"]
+
+
 # The values are the games' own, and the tolerances the floors that rounding and noise leave.
 @pytest.mark.parametrize(
-    ("version", "value", "tol"), [(2, 9 / 43, 1e-5), (3, 0.575153542469, 1e-3)]
+    ("version", "value", "tol"),
+    [(2, 9 / 43, 1e-5), (3, 0.575153542469, 1e-3), (4, 0.575153542469, 1e-9)],
 )
 def test_tracking_opens_whole_and_goes_on_to_the_answer(
     version, value, tol, train_command, tmp_path
 ):
-    """Its rules have changed since, so it cannot match an unbroken run of today."""
+    """Its rules may have changed since, so it need not match an unbroken run of today."""
     folder, saved = opened(version, "tracking", tmp_path)
     rows, estimates = folders.table(folder / "metrics.csv"), folders.estimates(folder)
     assert train_command("resume=run").returncode == 0
