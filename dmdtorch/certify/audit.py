@@ -84,7 +84,8 @@ def audit(
             f"beyond it, and the value may be off by {location.gap:.2g}."
         )
         return Audit(location.gap, True, objection)
-    if levels.confirms(around, tol):
+    # Tangents on the boundary of a steep cost say nothing.
+    if not location.steep and levels.confirms(around, tol):
         return Audit(local)
     objection = (
         f"The gap is {local:.2g} within the answer's neighbourhood, but a set is unbounded and no "

@@ -29,6 +29,12 @@ _LARGEST_MATRIX = 1024
 _KRYLOV_VECTORS, _KRYLOV_NUMBERS, _KRYLOV_SHARE = 300, 2e7, 1e-5
 # Slopes this many roundings away differ by less than _JUMP of their terms, unless there is a tie.
 _BESIDE, _JUMP = 4096, 1e-6
+# Differences do not resolve a curvature below _FLAT of the largest. Above _CURVED, none hides.
+_FLAT, _CURVED = 1e-12, 1e-4
+# A slope is real if it is this many times its spread over so many points some roundings away.
+_REAL, _JITTERS, _JITTER = 16, 16, 1e3
+# On a steep cost, a bound holds a coordinate that a step so many times as long takes there.
+_FAR = 1e6
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -41,11 +47,13 @@ class Location:
         found: whether that is an equilibrium, up to the rounding of its slopes.
         gap: what the answer's tangents promise for the move there. If `found`, this bounds the
             error in the answer's value.
+        steep: whether the cost has no finite slope on the bounds that hold the answer.
     """
 
     point: Tensor
     found: bool
     gap: float
+    steep: bool = False
 
 
 def _gmres(product: Operator, right: Tensor) -> Tensor:
@@ -73,18 +81,35 @@ def _gmres(product: Operator, right: Tensor) -> Tensor:
 
 
 class _NormalMap:
-    """In the game's own lengths, where slopes are shares of their terms."""
+    """In the game's own lengths, where slopes are shares of their terms.
+
+    Attributes:
+        first: the target that stands for the answer.
+        steep: whether the slope is not finite at its point, as an entropy's is on a bound. The
+            answer is then a hair inside, and coordinates that stay held are evaluated there.
+    """
 
     def __init__(self, around: Surroundings) -> None:
         self.around, self.lengths = around, around.lengths
         self.steps, self.scales = around.steps(self.lengths), self.lengths / around.stake
         self.difference, self.damping = (c * around.eps**0.5 for c in (_DIFFERENCE, _DAMPING))
         self.dense = len(self.steps) <= min(_LARGEST_MATRIX, 4 * around.prober.teams[0].budget)
+        held = around.settle(around.point - self.steps * around.slopes, self.steps)[1]
+        self.first = around.point + self.steps * held
+        self._ends = around.settle(self.first, self.steps)[0]
+        self.steep = not around.evaluate(self._ends[None])[1].isfinite().all()
+        if self.steep:
+            # A tiny coordinate's slope never quite vanishes. One that leads to a bound is held.
+            far = _FAR * self.steps
+            ends, held = around.settle(around.point - far * around.slopes, far)
+            self.first = ends.where(held != 0, around.point) + self.steps * held
+            self._ends = around.settle(self.first, self.steps)[0]
 
     def __call__(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The points, the costs' slopes there, and the part of those that nothing holds back."""
         points, held = self.around.settle(targets, self.steps)
-        slopes = self.around.evaluate(points)[1]
+        inside = self.around.point.where(points == self._ends, points) if self.steep else points
+        slopes = self.around.evaluate(inside)[1]
         return points, slopes, slopes + held
 
     def excess(self, free: Tensor) -> Tensor:
@@ -121,23 +146,43 @@ class _NormalMap:
         *factors, _ = torch.linalg.lu_factor_ex(matrix)
         return lambda right: torch.linalg.lu_solve(*factors, right[:, None])[:, 0]
 
-    def hidden(self, target: Tensor, free: Tensor, negligible: float) -> float:
+    def hidden(self, target: Tensor, free: Tensor) -> float:
         """What slopes no larger than their rounding may still gain along a very flat valley.
 
         This is Newton's decrement, from differences that are longer where the curvature is less.
+        A real slope with no curvature behind it may gain as much as U's terms.
         """
         around = self.around
-        unbounded = [own * (not cost.geometry.bounded) for cost, own in around.parts(free)]
-        slopes = torch.cat(unbounded) * self.scales
-        if not self.dense or around.stake * (slopes @ slopes) <= around.eps * negligible:
+        if not self.dense:
             return 0.0
+        parts = [own * (not cost.geometry.bounded) for cost, own in around.parts(self.scales)]
+        scales = torch.cat(parts)
         # A monotone map's left and right null vectors agree, and differences spoil the left less.
         axes, curvatures, _ = torch.linalg.svd(self.matrix(target, free))
+        if curvatures[-1] > _CURVED:
+            return 0.0
         shares = self.difference / curvatures.clamp(self.damping, 1).sqrt()[:, None]
         matrix = (self.product(target, free, axes.T, shares) @ axes).T
+        turned, curvatures, _ = torch.linalg.svd(matrix)
+        flat = self.scales[:, None] * axes @ turned[:, curvatures < _FLAT]
+        if self._slopes_along(flat, target, free):
+            return 2 * around.stake
         matrix.diagonal().add_(around.eps)
-        move = torch.linalg.solve_ex(matrix, slopes @ axes).result
-        return around.stake * float((move * (slopes @ axes)).abs().sum().nan_to_num(torch.inf))
+        slopes = free * scales @ axes
+        move = torch.linalg.solve_ex(matrix, slopes).result
+        return around.stake * float((move * slopes).abs().sum().nan_to_num(torch.inf))
+
+    def _slopes_along(self, axes: Tensor, target: Tensor, free: Tensor) -> bool:
+        """Whether a slope along these columns stays the same while all else is rounded anew.
+
+        Features that are nearly collinear leave such a slope, far below the rounding of each
+        coordinate's own. Exactly collinear ones, and multipliers that are not unique, leave none.
+        """
+        around = self.around
+        sizes = target.abs() if self.steep else target.abs().maximum(self.lengths)
+        jittered = self(target + _JITTER * around.eps * sizes * around.noise(_JITTERS))[2]
+        slopes = torch.cat([free[None], jittered]) @ axes
+        return bool(axes.numel() and (slopes.mean(0).abs() > _REAL * slopes.std(0)).any())
 
 
 def _remainder(around: Surroundings, point: Tensor, slopes: Tensor, free: Tensor) -> float:
@@ -160,8 +205,7 @@ def _is_tied(around: Surroundings, point: Tensor, slopes: Tensor) -> bool:
 def locate(around: Surroundings, tol: float) -> Location:
     """Follow Newton's method from the answer until no slope is left that leads to infinity."""
     normal = _NormalMap(around)
-    held = around.settle(around.point - normal.steps * around.slopes, normal.steps)[1]
-    target = around.point + normal.steps * held
+    target = normal.first
     (point,), (slopes,), (free,) = normal(target[None])
     shares = (0.25 ** torch.arange(_BACKTRACKS)).to(target)[:, None]
     excess, solve, slow = float(normal.excess(free)), None, 0
@@ -187,7 +231,8 @@ def locate(around: Surroundings, tol: float) -> Location:
         solve = solve if cut > _REUSABLE else None
     remainder = _remainder(around, point, slopes, free)
     promised = float(around.falls(point).clamp_min(0).sum().nan_to_num(0, 0, 0))
-    if not remainder <= tol / 2 or _is_tied(around, point, slopes):
-        return Location(point, found=False, gap=promised)
-    hidden = normal.hidden(target, free, tol / 8)
+    # A steep cost's slope changes at once beside a tiny coordinate, with no tie.
+    if not remainder <= tol / 2 or (not normal.steep and _is_tied(around, point, slopes)):
+        return Location(point, found=False, gap=promised, steep=normal.steep)
+    hidden = normal.hidden(target, free)
     return Location(point, found=True, gap=promised + remainder + hidden)

@@ -221,3 +221,40 @@ def test_an_opaque_objective_in_single_precision():
     single = {"tol": 1e-5, "dtype": torch.float32}
     assert observe(game, ([1e9 + 100], [1]), **single).converged(1e-5)
     assert not observe(game, ([1], [1]), **single).converged(1e-5)
+
+
+@pytest.mark.parametrize(
+    ("degree", "origin", "span"), [(2, 1.7e9, 3600), (2, 5.4e6, 10), (3, 738_000, 30), (4, 2015, 9)]
+)
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_valley_too_flat_for_float64_is_not_taken_for_its_floor(degree, origin, span, noise):
+    """A polynomial in raw dates. Its best fit leaves only the noise, far below Newton's."""
+    shape = np.linspace(-2, 2, 30) ** degree + np.random.default_rng(0).normal(0, noise, 30)
+    rows, targets = tensor(np.vander(origin + np.linspace(0, span, 30), degree + 1)), tensor(shape)
+    game = dmd.Game(lambda w, _: (rows @ w - targets).square().mean(), dmd.Reals(degree + 1), ALONE)
+    with pytest.warns(dmd.errors.DmdWarning, match="not converged"):
+        result = dmd.train(game, algorithm="newton", tol=1e-6, steps=3, track=0)
+    assert result.value > 0.5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_entropy_whose_answer_is_a_hair_inside_its_bounds_is_recognised(seed):
+    """Entropic transport, against Sinkhorn's iteration. Its multipliers are not unique."""
+    rng = np.random.default_rng(seed)
+    costs, (supply, demand) = rng.uniform(0, 45, (9, 9)), 1e4 * rng.dirichlet([2] * 9, 2)
+    across = np.ones(9)
+    for _ in range(20_000):
+        down = supply / (np.exp(-costs) @ across)
+        across = demand / (down @ np.exp(-costs))
+    value = supply @ np.log(down) + demand @ np.log(across)
+    prices, needs = tensor(costs), tensor(np.r_[supply, demand])
+
+    def cost(plan, y):
+        shipped = torch.cat([plan.sum(1), plan.sum(0)])
+        return (prices * plan + torch.xlogy(plan, plan)).sum() + y @ (shipped - needs)
+
+    result = dmd.solve(
+        dmd.Game(cost, dmd.Orthant((9, 9)), dmd.Reals(18)), tol=1e-9 * value, steps=30
+    )
+    assert result.converged
+    assert result.value == pytest.approx(value, rel=1e-8)

@@ -24,11 +24,11 @@ def test_each_seed_gets_its_own_game_and_a_resume_adds_seeds(compare_command, tm
     assert "game.paths was 4" in compare_command("resume=found", "game.paths=5").stderr
 
 
-def test_by_default_all_algorithms_are_compared(compare_command, tmp_path):
+def test_by_default_all_algorithms_that_fit_every_game_are_compared(compare_command, tmp_path):
     compare_command("game=matrix", "steps=5", "seeds=1", "hydra.run.dir=found")
     choices = (cli.application.CONFIGS / "algorithm").glob("*.yaml")
     rows = folders.table(tmp_path / "found/table.csv")
-    assert {row["method"] for row in rows} == {file.stem for file in choices}
+    assert {row["method"] for row in rows} == {file.stem for file in choices} - {"newton"}
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,9 @@
 |---|---|
 | 2 | tracking has a step for each coordinate, which needs a new survey of the network |
 | 3 | tracking measures its noise |
-| 4 | Newton's method, its `handover`, audits of local gaps; an optimizer's state says its format, and tracking knows whether its links change |
+| 4 | Newton's method and its `handover`; audits of local gaps; the agreement's `changing` |
+
+From format 4 on, an optimizer's state says its format too.
 """
 
 from typing import Any
