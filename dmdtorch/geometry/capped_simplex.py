@@ -57,6 +57,14 @@ class CappedSimplex(Geometry):
         problem = torch.zeros_like(point), -point, torch.ones_like(point)
         return self._exact(threshold.scaled_step(*problem, self.total, self.cap))
 
+    def retract(self, point: Tensor) -> Tensor:
+        # Each entry makes up the total in proportion to its room, which takes no search.
+        point = point.clamp(0, self.cap)
+        lacking = self.total - point.sum(-1, keepdim=True)
+        room = torch.where(lacking > 0, self.cap - point, point)
+        share = (lacking / room.sum(-1, keepdim=True)).nan_to_num(0, 0, 0).clamp(-1, 1)
+        return point + share * room
+
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         shares = torch.zeros(self.dim, dtype=torch.float64)
         shares[: self._full] = self.cap
