@@ -17,6 +17,8 @@ _ALONG, _FINE, _COARSE = 1e-3, 1e-6, 1e-3
 _JITTERS = 5
 # A nudge of the last digits may itself be lost to rounding, so a longer one is scaled back.
 _LONG_NUDGE = 1e3
+# The share of its terms by which a slope may be off, where autograd loses digits.
+_SLIGHT = 1e-6
 
 
 def show(point: Tensor) -> str:
@@ -68,12 +70,18 @@ def _sentence(cost: TeamCost, ends: Tensor, rival: Tensor, by: float) -> str:
 def falling_slope(cost: TeamCost, ends: Tensor, rivals: Tensor) -> str | None:
     """Describe a chord, of `ends[0]` to `ends[1]`, along which the slope falls, if there is one.
 
-    This uses no values, and so a large constant in the cost hides nothing.
+    This needs no values, and so a large constant in the cost hides nothing.
     """
-    chords, slopes = ends[1] - ends[0], cost(ends, rivals)[1]
-    falls = dot(slopes[0] - slopes[1], chords)
-    slack = _slack(cost, ends, rivals)[0] + 1e-12 * dot(slopes.abs().sum(0), chords.abs())
-    for pair in (falls.isfinite() & (falls > slack)).nonzero().flatten().tolist():
+    chords = ends[1] - ends[0]
+    values, slopes = cost(torch.cat([ends, ends.mean(0, keepdim=True)]), rivals)
+    falls, swings = dot(slopes[0] - slopes[1], chords), dot(slopes[:2].abs().sum(0), chords.abs())
+    slack, value_slack = _slack(cost, ends, rivals)
+    # Far out, a backward pass such as logcumsumexp's rounds in steps that no jitter shows. So a
+    # slight fall counts only if the value in the middle bulges too.
+    bulging = values[2] - values[:2].mean(0) > value_slack + 1e-15 * values.abs().amax(0)
+    least = torch.where(bulging, 1e-12, _SLIGHT) * swings
+    proven = falls.isfinite() & (falls > slack + least)
+    for pair in proven.nonzero().flatten().tolist():
         # The two tangents together are wrong by the fall.
         return _sentence(cost, ends[:, pair], rivals[pair], float(falls[pair]) / 2)
     return None

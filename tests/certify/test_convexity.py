@@ -189,3 +189,32 @@ def test_a_slope_that_is_only_rounding_raises_no_alarm(seed):
     needs = rows @ plan
     game = dmd.Game(lambda x, y: costs @ x + y @ (needs - rows @ x), dmd.Orthant(24), dmd.Reals(10))
     assert dmd.solve(game).convexity == "tested"
+
+
+def test_a_backward_pass_that_loses_digits_far_out_raises_no_alarm():
+    """Cox's partial likelihood on raw features, written in two ways."""
+    from sklearn.datasets import load_diabetes
+
+    features, times = load_diabetes(return_X_y=True, scaled=False)
+    rows, at_risk = features[(-times[:60]).argsort()].reshape(3, 20, 10), torch.ones(20, 20).tril()
+    forms = [lambda fit: fit.logcumsumexp(0), lambda fit: (fit + at_risk.log()).logsumexp(1)]
+    first, second = (
+        dmd.solve(
+            dmd.Game(
+                lambda w, _, a, f=form: (f(a @ w) - a @ w).mean(),
+                dmd.Reals(10),
+                dmd.Simplex(1),
+                rows,
+            )
+        )
+        for form in forms
+    )
+    assert first.convexity == "tested"
+    assert first.value == pytest.approx(second.value, abs=1e-9)
+
+
+@pytest.mark.parametrize("slope", [1e6, 1e9])
+def test_a_steep_slope_hides_no_concavity(slope):
+    game = dmd.Game(lambda x, _: slope * x.sum() - x @ x, dmd.Box([-1, -1], 1), dmd.Simplex(1))
+    with pytest.warns(dmd.errors.DmdWarning, match="not convex in x"):
+        assert dmd.train(game, steps=1).convexity == "violated"
