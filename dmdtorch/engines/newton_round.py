@@ -75,9 +75,8 @@ class NewtonRound(Round):
         return Ending(f"Newton's method stalled: {_ENDINGS[status]}", status == Status.SETTLED)
 
     def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
-        if k == 0:
-            self._sums.begin([state["estimate"] for state in states])
-        with torch.inference_mode():  # It halves the time that a small step takes.
+        self._sums.estimates = [state["estimate"] for state in states]
+        with torch.inference_mode():  # Small operations are much faster in it.
             iterate, before, after, spending = self._sums.run(lambda: self._step(states))
             held = self._held(iterate, after.gap)
         first, like, rows = states[0], self.placed.like, self.placed.rows

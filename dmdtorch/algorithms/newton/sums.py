@@ -39,6 +39,7 @@ class Sums:
     Attributes:
         affine: whether the costs are bilinear. Their one matrix is then summed once, and gives
             every gradient with no further message.
+        estimates: those of this rank's agents, which the first step starts from.
     """
 
     def __init__(self, placed: PlacedGame, communication: Communication) -> None:
@@ -48,6 +49,7 @@ class Sums:
         self._adders = [TreeSum(tree, placed.ranks) for tree in ups]
         self._delivery = Delivery(communication, ups, downs)
         self._sizes = [geometry.size for geometry in placed.sets]
+        self.estimates: Sequence[Tensor] = ()
         self._jacobian: Tensor | None = None
         self.affine = not placed.ranks.any(any(c.agents and not c.bilinear for c in placed.costs))
 
@@ -85,17 +87,16 @@ class Sums:
         """The joined first point. Agents that have starts of their own take the mean."""
         placed = self._placed
         if all(s.shape == g.shape for s, g in zip(placed.game.starts, placed.sets, strict=True)):
-            return torch.cat([rows[:1] for rows in self._first], 1)
+            return torch.cat([rows[:1] for rows in self._own_points()], 1)
         placed.ranks.request("_starts", None)
         self._spend(0, self._sizes)
         return self._starts(None)
 
-    def begin(self, estimates: Sequence[Tensor]) -> None:
-        """Take this rank's agents' first estimates."""
-        self._first = [rows.flatten(1).to(self._placed.like) for rows in estimates]
+    def _own_points(self) -> list[Tensor]:
+        return [rows.flatten(1).to(self._placed.like) for rows in self.estimates]
 
     def _starts(self, _: None) -> Tensor:
-        return torch.cat([self._mean(team, rows) for team, rows in enumerate(self._first)], 1)
+        return torch.cat([self._mean(*team) for team in enumerate(self._own_points())], 1)
 
     def _spend(self, gradient_calls: int, numbers: Sequence[int]) -> None:
         trip, spending = self._delivery.trip(self.spending.clock), self.spending

@@ -120,11 +120,13 @@ def test_a_lost_message_is_sent_again_and_a_missing_link_carries_none():
     assert waiting["numbers_sent"] == plain["numbers_sent"]
 
 
-def test_a_link_that_is_gone_for_good_hands_over_to_tracking(monkeypatch):
+def test_a_link_that_is_gone_for_good_hands_over_to_tracking(monkeypatch, tmp_path):
     monkeypatch.setattr("dmdtorch.algorithms.newton.delivery._PATIENCE", 20)
     network = dmd.Network(lambda k: graphs.path(4) if k else graphs.star(4))
     with pytest.warns(DmdWarning, match="spanning trees stopped working"):
-        play(curved(4), network, tol=1e-9)
+        play(curved(4), network, tol=1e-9, folder=tmp_path / "run")
+    with pytest.warns(DmdWarning, match="spanning trees stopped working"):
+        play(curved(4), network, resume=tmp_path / "run")
     result = dmd.solve(curved(4), network, tol=1e-6)
     assert (result.algorithm, result.converged) == ("tracking", True)
 
