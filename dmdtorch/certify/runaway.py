@@ -65,8 +65,9 @@ def _follow(
     )
     (values, slopes), moves = cost(here, rival), beyond - here
     falls = cost.penalty(here) - cost.penalty(beyond) - dot(slopes, moves) + 0 * values
-    rising = falls < -1e-13 * dot(slopes.abs(), moves.abs())
-    return here, falls / (0.01 * multiples), ~rising.any(1)
+    # Along a face of answers that has no end, the cost is level but for rounding.
+    falls = falls * (falls.abs() > 1e-13 * dot(slopes.abs(), moves.abs()))
+    return here, falls / (0.01 * multiples), ~(falls < 0).any(1)
 
 
 def _falls_for_ever(cost: TeamCost, point: Tensor, rival: Tensor, ray: Tensor, tol: float) -> bool:

@@ -202,3 +202,15 @@ def test_a_gap_that_format_1_took_on_trust_is_checked_on_resuming():
     observer.load_state_dict(state, torch.empty(0, dtype=torch.float64))
     assert observer.best.gap == pytest.approx(1)
     assert not observer.meets(1e-9, every_agent=True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_answers_that_go_on_for_ever_are_no_runaway(seed):
+    """The cost mixes the rows, so its least value is that mixture of their limits."""
+    generator = torch.Generator().manual_seed(seed)
+    rows = torch.randn(2, 5, generator=generator, dtype=torch.float64)
+    limits, mix = torch.rand(2, 2, generator=generator, dtype=torch.float64)
+    game = dmd.Game(lambda x, _: -mix @ rows @ x, dmd.Polytope(rows, limits), dmd.Simplex(1))
+    result = dmd.solve(game, steps=30)
+    assert result.converged
+    assert result.value == pytest.approx(float(-mix @ limits), abs=1e-9)
