@@ -148,9 +148,7 @@ class Survey:
 
     def _steady(self, team: int) -> bool:
         """Whether every round has the same links."""
-        sequence = self._sequence(team)
-        fixed = len(sequence.matrices) == 1 and sequence.function is None
-        return fixed and not self._communication.faults.uses("link_up")
+        return self._sequence(team).fixed and not self._communication.faults.uses("link_up")
 
     def _two_way(self, team: int) -> bool:
         return self._sequence(team).symmetric and not self._communication.push_sum[team]

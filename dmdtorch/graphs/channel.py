@@ -72,8 +72,7 @@ class Channel:
         return replace(links, messages=int(matrix.nnz - kept))
 
     def _built(self, k: int) -> Links:
-        assert self.sequence.function is not None
-        return self._links(self.sequence.function(k))
+        return self._links(self.weights(k))
 
     def slot(self, k: Any) -> Any:
         """Which of the listed matrices round k uses."""

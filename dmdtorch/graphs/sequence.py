@@ -51,6 +51,11 @@ class WeightSequence:
         return self.matrices[0].shape
 
     @property
+    def fixed(self) -> bool:
+        """Whether every round has the same matrix."""
+        return len(self.matrices) == 1 and self.function is None
+
+    @property
     def symmetric(self) -> bool:
         """Whether every W(k) is known to be symmetric."""
         return not self.function and all(abs(w - w.T).max() < 1e-14 for w in self.matrices)

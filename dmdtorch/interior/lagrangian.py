@@ -24,6 +24,7 @@ class Lagrangian:
         at: for each slack, the unknown that it belongs to. Bounds come first, then matrices.
         sign: a slack is sign·(w[at] − limit).
         bounds: how many of the slacks belong to bounds.
+        cone_sizes: that number, and then each matrix's.
         constrained: which coordinates of z any constraint mentions.
         outward: for a coordinate on a half-line, the sign of its way to infinity; else 0.
     """
@@ -55,6 +56,7 @@ class Lagrangian:
             return torch.from_numpy(np.concatenate(parts)).to(constraints.inside.device)
 
         self.unknowns, self.bounds = ends.shape[1], len(at)
+        self.cone_sizes = [len(at), *map(len, blocks)]
         self.at, self.sign = tensor(at, *blocks), tensor(1.0 - 2 * upper, entries + 1)
         self.limit = tensor(ends[upper, at], entries)
         self.constrained = tensor(tied | np.isfinite(low) | np.isfinite(high))

@@ -28,7 +28,7 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return vector.unsqueeze(1).matmul(matrix.mT).squeeze(1)
 
 
-def _equilibration(matrix: Tensor) -> Tensor:
+def equilibration(matrix: Tensor) -> Tensor:
     """Factors for the rows and columns that bring each row's largest entry near 1, by Ruiz's rule.
 
     Starting from a unit diagonal makes the scaled matrix the same in any units.
@@ -46,7 +46,7 @@ class _Dense:
     """LU factors of the equilibrated and regularised matrix, which it overwrites."""
 
     def __init__(self, matrix: Tensor, shift: Tensor | float) -> None:
-        self._scale = scale = _equilibration(matrix)
+        self._scale = scale = equilibration(matrix)
         matrix.mul_(scale[:, None]).mul_(scale[..., None]).diagonal(0, 1, 2).add_(shift)
         self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
 

@@ -125,14 +125,14 @@ class Solver:
     def __init__(self, field: Field, constraints: Constraints, *, daring: bool = False) -> None:
         self.field, self.constraints = field, constraints
         self._daring = daring
-        self._form = Lagrangian(constraints)
-        self._degree = max(1, self._form.bounds + sum(n for _, n in constraints.matrices))
+        self.form = Lagrangian(constraints)
+        self._degree = max(1, self.form.bounds + sum(n for _, n in constraints.matrices))
         self._affine = field.affine and not constraints.spheres
         self._matrix: Matrix | None = None
 
     def point(self, iterate: Iterate) -> Tensor:
         """z. It is inside all constraints, except that it may have left a ball."""
-        return self._form.point(iterate.unknowns)
+        return self.form.point(iterate.unknowns)
 
     def solve(self, points: Tensor) -> Iterate:
         """Step from these points of the set until no problem is running."""
@@ -143,14 +143,14 @@ class Solver:
 
     def blank(self, problems: int) -> Iterate:
         """Zeros in the shapes of an iterate."""
-        form, like = self._form, self.constraints.inside
+        form, like = self.form, self.constraints.inside
         sizes = (form.unknowns, len(form.at), len(form.at), form.size, form.size, 1)
         counts = (like.new_zeros(problems, 1, dtype=torch.int64) for _ in range(3))
         return Iterate(*(like.new_zeros(problems, size) for size in sizes), *counts)
 
     def start(self, points: Tensor) -> Iterate:
         """A centred iterate near these points of the set, which may lie on its boundary."""
-        form, blank = self._form, self.blank(len(points))
+        form, blank = self.form, self.blank(len(points))
         points, field = first_point(form, self.field, points)
         unknowns = form.padded(points)
         slack = form.slack(unknowns)
@@ -172,14 +172,15 @@ class Solver:
         if not self.constraints.matrices:
             return (bounds := cones.Nonnegative(slack, dual)), bounds, []
         orders = [n for _, n in self.constraints.matrices]
-        sizes = [self._form.bounds, *(n * n for n in orders)]
+        sizes = self.form.cone_sizes
         first, *rest = zip(slack.split(sizes, 1), dual.split(sizes, 1), strict=True)
         bounds = cones.Nonnegative(*first)
         blocks = [cones.Semidefinite(*own, n) for own, n in zip(rest, orders, strict=True)]
         return cones.Joined([bounds, *blocks], sizes), bounds, blocks
 
-    def _linearised(self, iterate: Iterate) -> tuple[Matrix, cones.Cone, System]:
-        form, unknowns = self._form, iterate.unknowns
+    def linearised(self, iterate: Iterate) -> tuple[Matrix, cones.Cone, System]:
+        """The problem's Jacobian at an iterate, its cones, and both as one factorised system."""
+        form, unknowns = self.form, iterate.unknowns
         bounded = form.at[: form.bounds]
         if self._matrix is None or not self._affine:
             jacobian = form.jacobian(unknowns, self.field.jacobian(self.point(iterate)))
@@ -196,8 +197,8 @@ class Solver:
 
     def step(self, iterate: Iterate) -> Iterate:
         """One Jacobian and one factorisation. A problem that is not running stays as it is."""
-        form, unknowns, slack, dual = self._form, iterate.unknowns, iterate.slack, iterate.dual
-        matrix, cone, system = self._linearised(iterate)
+        form, unknowns, slack, dual = self.form, iterate.unknowns, iterate.slack, iterate.dual
+        matrix, cone, system = self.linearised(iterate)
         residual, gap, sizes = (
             form.field(unknowns, iterate.field),
             _dot(slack, dual),
@@ -256,7 +257,7 @@ class Solver:
         The remainder r is measured as ⟨r, K⁻¹r⟩, with K the system's matrix. Like `promise`, which
         is the same for the whole step, it has the cost's units, whatever those of the coordinates.
         """
-        form, unknowns = self._form, iterate.unknowns
+        form, unknowns = self.form, iterate.unknowns
         usable = (promise < torch.inf) & iterate.status.logical_not()
         if not usable.all():
             change, length = change.where(usable, 0), length.where(usable, 0)

@@ -7,7 +7,7 @@ answers. The last linear system can: along the answers, nothing but the barrier 
 import torch
 from torch import Tensor
 
-from dmdtorch.interior.linear import _equilibration, times
+from dmdtorch.interior.linear import equilibration, times
 from dmdtorch.interior.solver import Iterate, Solver
 
 _PROBES = 3
@@ -18,7 +18,7 @@ FREE = 1e-3
 def _pushes(solver: Solver, dual: Tensor, noise: Tensor) -> Tensor:
     """Random changes of the duals, each about as large as the dual is in that direction."""
     orders = [n for _, n in solver.constraints.matrices]
-    sizes = [solver._form.bounds, *(n * n for n in orders)]
+    sizes = solver.form.cone_sizes
     first, *blocks = zip(dual.split(sizes, 1), noise.split(sizes, 1), strict=True)
     pushes = [first[0] * first[1]]
     for (own, mix), n in zip(blocks, orders, strict=True):
@@ -34,8 +34,8 @@ def undetermined(solver: Solver, iterate: Iterate, lengths: Tensor) -> Tensor:
     Args:
         lengths: what counts as a long move in each coordinate.
     """
-    form, generator = solver._form, torch.Generator().manual_seed(0)
-    matrix, cone, system = solver._linearised(iterate)
+    form, generator = solver.form, torch.Generator().manual_seed(0)
+    matrix, cone, system = solver.linearised(iterate)
     nothing = iterate.unknowns.new_zeros(_PROBES, form.unknowns)
 
     def noise(size: int) -> Tensor:
@@ -46,7 +46,7 @@ def undetermined(solver: Solver, iterate: Iterate, lengths: Tensor) -> Tensor:
 
     # A move that the system cannot see is not found again from its effect.
     weights = forces(form.sign * cone.weigh(nothing[:, form.at] + 1))[:1].abs()
-    scale = _equilibration(matrix.entries + weights.diag_embed())
+    scale = equilibration(matrix.entries + weights.diag_embed())
     moves = scale * noise(form.unknowns)
     effects = times(matrix.entries, moves) + forces(cone.weigh(form.sign * moves[:, form.at]))
     # One that only the barrier holds gives way to a push of the barrier's size.

@@ -29,6 +29,7 @@ from dmdtorch.geometry import (
     sources,
 )
 from dmdtorch.geometry.penalties import l1_weight
+from dmdtorch.interior.linear import times
 from dmdtorch.nn.flat_games import LIKE
 
 _KINDS = (Box, Ball, Simplex, CappedSimplex, Spectrahedron, Polytope, L1)
@@ -150,18 +151,14 @@ def face(geometry: Geometry, answers: Tensor, scale: Tensor, reach: Tensor) -> F
     return Face(answers, reach, ease, (answers == 0) & kinked)
 
 
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    return (matrix @ vectors[..., None])[..., 0]
-
-
 def _least(rows: Tensor, ease: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
     """The least move that changes the rows' values as wanted, and how far each is missed."""
     scaled = rows * ease[:, None]
     norms = scaled.norm(dim=2)
     norms = norms.where(norms > 0, 1)
-    move = ease * _times(torch.linalg.pinv(scaled / norms[..., None], rtol=_TIGHT), wanted / norms)
-    missed = (_times(rows, move) - wanted).abs()
-    return move, (missed > _MISSED * (wanted.abs() + _times(rows.abs(), move.abs()))).any(1)
+    move = ease * times(torch.linalg.pinv(scaled / norms[..., None], rtol=_TIGHT), wanted / norms)
+    missed = (times(rows, move) - wanted).abs()
+    return move, (missed > _MISSED * (wanted.abs() + times(rows.abs(), move.abs()))).any(1)
 
 
 def _onto_bounds(on: Face, ends: list[Any], changes: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:

@@ -86,8 +86,7 @@ class Delivery:
         )
         self._awaited = np.bincount(self._gives)
         self._first = np.searchsorted(needs, np.arange(len(self._awaited) + 1))
-        sequences = [channel.sequence for channel in communication.channels]
-        self._switching = [len(own.matrices) > 1 or bool(own.function) for own in sequences]
+        self._switching = [not channel.sequence.fixed for channel in communication.channels]
         self._faulty = any(map(communication.faults.uses, _DELAYING))
         self._always: Trip | None = None
 
@@ -107,7 +106,7 @@ class Delivery:
                     works[own] = self._works(number, clock, *ends)
         return sent, sent & works
 
-    def _works(self, channel: int, clock: int, *ends: np.ndarray) -> np.ndarray | bool:
+    def _works(self, channel: int, clock: int, *ends: np.ndarray) -> np.ndarray:
         communication, works = self._communication, np.ones(len(ends[0]), bool)
         draws = communication.fault_draws(channel % 2, clock)
         agents = [torch.from_numpy(end).to(communication.agents[0].device) for end in ends]

@@ -30,11 +30,12 @@ def gradients(placed: PlacedGame, point: Sequence[Tensor]) -> list[Tensor]:
     try:
         values, slopes = placed.local_gradients([x, y], [heard_y, heard_x], None, 0)
     except Exception:  # A trial step may leave the objective's domain, and is then shortened.
-        values, slopes = [], [torch.full_like(own, torch.nan) for own in (x, y)]
+        return [torch.full_like(own, torch.nan).flatten(1) for own in (x, y)]
     rows = [slope.flatten(1) for slope in slopes]
-    return [
-        own + 0 * value.detach()[:, None] for own, value in zip(rows, values, strict=False)
-    ] or rows
+    # Outside its domain a logarithm still has a gradient, which is no slope of the cost.
+    for team, value in enumerate(values):
+        rows[team] = rows[team] + 0 * value.detach()[:, None]
+    return rows
 
 
 @torch.enable_grad()
