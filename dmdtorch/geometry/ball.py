@@ -7,7 +7,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import operators, roots, sources
-from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.base import Geometry, placed_like
 from dmdtorch.geometry.penalties import Penalty
 from dmdtorch.interior import Constraints, Sphere
 
@@ -60,6 +60,8 @@ class Ball(Geometry):
     tensor([0.6000, 0.8000])
     """
 
+    _parameters = ("center", "radius")
+
     def __init__(self, center: ArrayLike | Tensor, radius: float | Tensor) -> None:
         self._built_from = sources.of(center=center, radius=radius)
         self.center = torch.atleast_1d(arguments.finite_tensor("a ball's center", center))
@@ -78,20 +80,21 @@ class Ball(Geometry):
         return scale * length, scaled / length
 
     def project(self, point: Tensor) -> Tensor:
-        center = self.center.to(point)
+        center, radius = self.center.to(point), placed_like(self.radius, point)
         length, direction = self._polar(point - center)
-        return torch.where(length <= self.radius, point, center + self.radius * direction)
+        return torch.where(length <= radius, point, center + radius * direction)
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
-        return self.center.to(direction) - self.radius * self._polar(direction)[1]
+        radius = placed_like(self.radius, direction)
+        return self.center.to(direction) - radius * self._polar(direction)[1]
 
     def fit_steps(self, steps: Tensor) -> Tensor:
         return steps
 
     def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
         target, steps = torch.broadcast_tensors(point - steps * gradient, steps)
-        center = self.center.to(target)
-        offset = ((target - center) / self.radius).flatten(-len(self.shape))
+        center, radius = self.center.to(target), placed_like(self.radius, target)
+        offset = ((target - center) / radius).flatten(-len(self.shape))
         steps = steps.flatten(-len(self.shape))
         steps = steps / steps.detach().amax(-1, keepdim=True)
         level = _MULTIPLIER(offset.detach(), steps.detach())
@@ -100,8 +103,8 @@ class Ball(Geometry):
             squares = (offset / (1 + level * steps)).square().where(outside, 0)
             fall = 2 * (squares * steps / (1 + level * steps)).sum(-1, keepdim=True)
             level = operators.implicit(level, squares.sum(-1, keepdim=True), fall)
-        moved = center.flatten() + self.radius * (offset / (1 + level * steps))
-        return moved.where(outside, target.flatten(-len(self.shape))).reshape(target.shape)
+        moved = center + radius * (offset / (1 + level * steps)).reshape(target.shape)
+        return moved.where(outside.reshape(*outside.shape, *[1] * (len(self.shape) - 1)), target)
 
     def _pulled(self, target: Tensor, steps: Tensor, level: Tensor, penalty: Penalty) -> Tensor:
         """The proximal point when level·‖x − center‖²/2 takes the constraint's place."""
@@ -112,7 +115,8 @@ class Ball(Geometry):
     def _room(self, point: Tensor) -> Tensor:
         """radius/distance − 1, which is nearly linear in the multiplier; at most 1."""
         distance = self._polar(point - self.center.to(point))[0]
-        return self.radius / distance.clamp_min(self.radius / 2) - 1
+        radius = placed_like(self.radius, point)
+        return radius / distance.clamp_min(radius / 2) - 1
 
     def proximal_step(
         self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
@@ -127,8 +131,9 @@ class Ball(Geometry):
         return self._pulled(target, steps, level, penalty)
 
     def _constraints(self) -> Constraints:
-        sphere = Sphere(0, self.center.flatten(), self.radius)
-        return Constraints.around(self.center, spheres=(sphere,))
+        radius = torch.as_tensor(self.radius, dtype=torch.float64).view(*self._agent_axis, 1)
+        sphere = Sphere(0, self.center.flatten(-len(self.shape)), radius)
+        return Constraints.around(self.center, spheres=(sphere,), batch=self._agent_axis)
 
     def start(self) -> Tensor:
         return self.center.clone()

@@ -1,8 +1,10 @@
 """What the rest of the package asks of a set, with or without a penalty."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -29,6 +31,11 @@ def _depth(kind: type, name: str) -> int:
     return next(depth for depth, parent in enumerate(kind.__mro__) if name in vars(parent))
 
 
+def placed_like(parameter: Any, point: Tensor) -> Any:
+    """A set's number as it is, or its tensor of one for each agent in `point`'s dtype and place."""
+    return parameter.to(point) if isinstance(parameter, Tensor) else parameter
+
+
 class Geometry(ABC):
     """A closed convex set X with a mirror map ψ, by default ψ(x) = ‖x‖²/2.
 
@@ -45,6 +52,10 @@ class Geometry(ABC):
     shape: tuple[int, ...]
     bounded: bool = True
     nonnegative: bool = False
+    # Where each agent has a set of its own, this is (agents,). Points are then
+    # [..., agents, *shape], and the attributes named in `_parameters` have that axis first.
+    _agent_axis: tuple[int, ...] = ()
+    _parameters: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: object) -> None:
         """A subclass that changes a set does not inherit the shortcuts that hold for its parent."""
@@ -202,9 +213,12 @@ class Geometry(ABC):
         """
         generator = torch.Generator().manual_seed(0)
         directions = torch.randn(16, *self.shape, generator=generator, dtype=torch.float64)
+        if self._agent_axis:
+            directions = directions[:, None].expand(-1, *self._agent_axis, *self.shape)
         chords = self.linear_minimizer(directions) - self.linear_minimizer(-directions)
-        longest = float(chords.flatten(1).norm(dim=1).max())
-        return torch.full(self.shape, longest or 1.0, dtype=torch.float64)
+        longest = chords.flatten(-len(self.shape)).norm(dim=-1, keepdim=True).amax(0)
+        lengths = longest.where(longest > 0, 1).expand(*self._agent_axis, self.size)
+        return lengths.unflatten(-1, self.shape).to(torch.float64, copy=True)
 
     def contains(self, point: Tensor) -> Tensor:
         """Whether each point is in X, up to single-precision rounding."""
@@ -218,10 +232,10 @@ class Geometry(ABC):
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Random float64 points spread over X, off its boundary if `start()` is."""
-        directions = torch.randn(2, count, *self.shape, generator=generator, dtype=torch.float64)
+        batch, ones = (2, count, *self._agent_axis), (1,) * len(self.shape)
+        directions = torch.randn(*batch, *self.shape, generator=generator, dtype=torch.float64)
         first, second = self.linear_minimizer(directions)
-        ones = (1,) * len(self.shape)
-        mix, reach = torch.rand(2, count, *ones, generator=generator, dtype=torch.float64)
+        mix, reach = torch.rand(*batch, *ones, generator=generator, dtype=torch.float64)
         return self.start().lerp(first.lerp(second, mix.square()), 0.99 * reach.sqrt())
 
     @property
@@ -235,6 +249,16 @@ class Geometry(ABC):
         With `force`, a choice already made is replaced too.
         """
         return self
+
+    def _of_agents(self, agents: slice) -> "Geometry":
+        """The sets of these agents alone."""
+        if not self._agent_axis:
+            return self
+        chosen = copy.copy(self)
+        chosen._agent_axis = (len(range(*self._agent_axis)[agents]),)
+        for name in self._parameters:
+            setattr(chosen, name, getattr(self, name)[agents])
+        return chosen
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={tuple(self.shape)})"
@@ -257,12 +281,14 @@ class Penalised(Geometry):
             raise InputError(f"{plain!r} has a penalty already. Write the sum as one Penalty.")
         self.shape, self.bounded = tuple(plain.shape), plain.bounded
         self.plain, self.term = plain, term._fitted(self.shape)
+        self._agent_axis = plain._agent_axis
         self._try_once()
 
     def _try_once(self) -> None:
         """A set refuses a penalty when it is asked for a step, which should not be mid-run."""
-        points = self.start().expand(2, 3, *self.shape)
-        ones, value_shape = torch.ones_like(points), points.shape if self.term.separable else (2, 3)
+        batch = (2, 3, *self._agent_axis)
+        points = self.start().expand(*batch, *self.shape)
+        ones, value_shape = torch.ones_like(points), points.shape if self.term.separable else batch
         for name, found, wanted in (
             ("value", self.term.value(points), value_shape),
             ("prox", self.term.prox(points, ones), points.shape),
@@ -302,7 +328,7 @@ class Penalised(Geometry):
         plain, weight = self.plain._constraints(), l1_weight(self.term)
         if plain is None or weight is None:
             return None
-        return replace(plain, l1=weight.expand(self.shape).flatten())
+        return replace(plain, l1=weight.expand(self.shape).flatten().expand_as(plain.inside))
 
     def project(self, point: Tensor) -> Tensor:
         return self.plain.project(point)
@@ -351,6 +377,9 @@ class Penalised(Geometry):
     def with_mirror(self, mirror: str, *, force: bool = False) -> Geometry:
         plain = self.plain.with_mirror(mirror, force=force)
         return self if plain is self.plain else Penalised(plain, self.term)
+
+    def _of_agents(self, agents: slice) -> Geometry:
+        return Penalised(self.plain._of_agents(agents), self.term) if self._agent_axis else self
 
     def __repr__(self) -> str:
         return f"{self.plain!r}.penalised({self.term!r})"

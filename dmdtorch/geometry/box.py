@@ -1,6 +1,7 @@
 """Intervals, one for each coordinate."""
 
 import math
+from functools import cached_property
 
 import torch
 from numpy.typing import ArrayLike
@@ -22,12 +23,17 @@ class Box(Geometry):
     tensor([0.0000, 7.5000])
     """
 
+    _parameters = ("low", "high")
+
     def __init__(self, low: ArrayLike | Tensor, high: ArrayLike | Tensor) -> None:
         self._built_from = sources.of(low=low, high=high)
         self.low, self.high = bounds.checked("box", low, high)
         self.shape = tuple(self.low.shape)
-        finite = torch.stack([self.low, self.high]).isfinite()
-        self.bounded, self._everything = bool(finite.all()), not finite.any()
+        self.bounded = bool(torch.stack([self.low, self.high]).isfinite().all())
+
+    @cached_property
+    def _everything(self) -> bool:
+        return not torch.stack([self.low, self.high]).isfinite().any()
 
     def project(self, point: Tensor) -> Tensor:
         return point.clamp(self.low.to(point), self.high.to(point))
@@ -70,7 +76,7 @@ class Box(Geometry):
         return gains.clamp_min(0).sum(self.axes)
 
     def _constraints(self) -> Constraints:
-        return Constraints.around(Box.start(self), self.low, self.high)
+        return Constraints.around(Box.start(self), self.low, self.high, batch=self._agent_axis)
 
     def tangent(self, vector: Tensor) -> Tensor:
         return vector * (self.low < self.high).to(vector)
@@ -78,7 +84,8 @@ class Box(Geometry):
     def extent(self) -> Tensor:
         low, high = self._ends()
         sides = high - low
-        return torch.where(sides > 0, sides, float(sides.max()) or 1.0)
+        longest = sides.amax(self.axes, keepdim=True)
+        return sides.where(sides > 0, longest.where(longest > 0, 1))
 
     def start(self) -> Tensor:
         # A half-line starts off its end, where a logarithm or a root would have no gradient.

@@ -1,6 +1,7 @@
 """Weights that must be spread out."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import sources, threshold
-from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.base import Geometry, placed_like
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.interior import Constraints
 
@@ -27,6 +28,7 @@ class CappedSimplex(Geometry):
     """
 
     nonnegative = True
+    _parameters = ("cap", "total", "_whole", "_full")
 
     def __init__(self, dim: int, cap: float | Tensor, total: float | Tensor = 1.0) -> None:
         self._built_from = sources.of(dim=dim, cap=cap, total=total)
@@ -44,32 +46,34 @@ class CappedSimplex(Geometry):
         self._whole = math.isclose(places, round(places), rel_tol=_ROUNDING)
         self._full = round(places) if self._whole else math.floor(places)
 
+    def _limits(self, like: Tensor) -> tuple[Any, Any]:
+        return placed_like(self.total, like), placed_like(self.cap, like)
+
     def _exact(self, shares: Tensor) -> Tensor:
         """If the caps alone can make the total, one entry would be left holding its rounding."""
-        if not self._whole:
+        if not (self._agent_axis or self._whole):
             return shares
-        crumb = 4 * torch.finfo(shares.dtype).eps * self.total
-        return shares.masked_fill(shares <= crumb, 0).masked_fill(
-            shares >= self.cap - crumb, self.cap
-        )
+        total, cap = self._limits(shares)
+        crumb = 4 * torch.finfo(shares.dtype).eps * total * placed_like(self._whole, shares)
+        return torch.where(shares >= cap - crumb, cap, shares.masked_fill(shares <= crumb, 0))
 
     def project(self, point: Tensor) -> Tensor:
         problem = torch.zeros_like(point), -point, torch.ones_like(point)
-        return self._exact(threshold.scaled_step(*problem, self.total, self.cap))
+        return self._exact(threshold.scaled_step(*problem, *self._limits(point)))
 
     def retract(self, point: Tensor) -> Tensor:
         # Each entry makes up the total in proportion to its room, which takes no search.
-        point = point.clamp(0, self.cap)
-        lacking = self.total - point.sum(-1, keepdim=True)
-        room = torch.where(lacking > 0, self.cap - point, point)
+        total, cap = self._limits(point)
+        point = threshold.within(point, cap)
+        lacking = total - point.sum(-1, keepdim=True)
+        room = torch.where(lacking > 0, cap - point, point)
         share = (lacking / room.sum(-1, keepdim=True)).nan_to_num(0, 0, 0).clamp(-1, 1)
         return point + share * room
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
-        shares = torch.zeros(self.dim, dtype=torch.float64)
-        shares[: self._full] = self.cap
-        if not self._whole:
-            shares[self._full] = self.total - self._full * self.cap
+        places = torch.arange(self.dim, dtype=torch.float64)
+        rest = (self.total - self._full * self.cap) * (1 - self._whole)
+        shares = (places < self._full).double() * self.cap + (places == self._full).double() * rest
         order = direction.argsort(dim=-1, stable=True)
         return torch.zeros_like(direction).scatter(-1, order, shares.to(direction).expand_as(order))
 
@@ -77,31 +81,37 @@ class CappedSimplex(Geometry):
         return steps
 
     def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
-        return self._exact(threshold.scaled_step(point, gradient, steps, self.total, self.cap))
+        return self._exact(threshold.scaled_step(point, gradient, steps, *self._limits(point)))
 
     def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
         # Measured from the last entry that gets a share, no term is negative and none cancels.
-        excess = gradient - gradient.kthvalue(self._full + (not self._whole), -1, True).values
-        return self.inner(excess, torch.where(excess > 0, point, point - self.cap)).clamp_min(0)
+        count: Any = self._full + 1 - self._whole
+        if self._agent_axis:
+            place = (count - 1).to(gradient.device, torch.int64).expand_as(gradient[..., :1])
+            excess = gradient - gradient.sort(-1).values.gather(-1, place)
+        else:
+            excess = gradient - gradient.kthvalue(count, -1, True).values
+        room = torch.where(excess > 0, point, point - placed_like(self.cap, point))
+        return self.inner(excess, room).clamp_min(0)
 
     def proximal_step(
         self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
     ) -> Tensor:
         if l1_weight(penalty) is not None or not penalty.separable:
             return super().proximal_step(point, gradient, steps, penalty)
-        moved = threshold.proximal_step(point, gradient, steps, penalty, self.total, self.cap)
+        moved = threshold.proximal_step(point, gradient, steps, penalty, *self._limits(point))
         return self._exact(moved)
 
     def _constraints(self) -> Constraints:
-        if self._full == self.dim:
-            return Constraints.around(point := CappedSimplex.start(self), point, point)
-        return Constraints.shares(self.dim, self.total, self.cap)
+        return Constraints.shares(self.dim, self.total, self.cap, full=self._full == self.dim)
 
     def tangent(self, vector: Tensor) -> Tensor:
-        return (vector - vector.mean(-1, keepdim=True)) * (self._full < self.dim)
+        return (vector - vector.mean(-1, keepdim=True)) * placed_like(self._full < self.dim, vector)
 
     def start(self) -> Tensor:
-        return torch.full(self.shape, min(self.total / self.dim, self.cap), dtype=torch.float64)
+        even = torch.ones(self.shape, dtype=torch.float64) * (self.total / self.dim)
+        return threshold.within(even, self.cap)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.dim}, cap={self.cap}, total={self.total})"
+        limits = "each agent's own" if self._agent_axis else f"cap={self.cap}, total={self.total}"
+        return f"{type(self).__name__}({self.dim}, {limits})"

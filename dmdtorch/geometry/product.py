@@ -1,6 +1,7 @@
 """Several sets side by side."""
 
 import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -34,10 +35,20 @@ class Product(Geometry):
         self.bounded = all(part.bounded for part in parts)
         self._terms: dict[int, tuple[Penalty, list[Penalty]]] = {}
         self.shape = (sum(part.size for part in parts),)
+        self._agent_axis = max(part._agent_axis for part in parts)
+
+    def _with(self, parts: Sequence[Geometry]) -> Geometry:
+        return Product(*parts)
+
+    def _for_each_agent(self, point: Tensor) -> Tensor:
+        """A single point stands for the same in all agents' sets."""
+        if self._agent_axis and point.ndim == len(self.shape):
+            return point.expand(*self._agent_axis, *self.shape)
+        return point
 
     def split(self, point: Tensor) -> tuple[Tensor, ...]:
         """The point's parts, each in its own set's shape."""
-        pieces = point.split([part.size for part in self.parts], -1)
+        pieces = self._for_each_agent(point).split([part.size for part in self.parts], -1)
         return tuple(
             piece.reshape(*piece.shape[:-1], *part.shape)
             for part, piece in zip(self.parts, pieces, strict=True)
@@ -49,7 +60,15 @@ class Product(Geometry):
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
         pairs = zip(self.parts, pieces, strict=True)
-        return torch.cat([piece.flatten(-len(part.shape)) for part, piece in pairs], -1)
+        flat = [piece.flatten(-len(part.shape)) for part, piece in pairs]
+        if self._agent_axis:
+            batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in flat))
+            flat = [piece.expand(*batch, piece.shape[-1]) for piece in flat]
+        return torch.cat(flat, -1)
+
+    def _numbers(self, results: list[Tensor]) -> Tensor:
+        """The parts' numbers for each point, along the first axis."""
+        return torch.stack(results)
 
     def project(self, point: Tensor) -> Tensor:
         return self._join(self._each("project", point))
@@ -72,7 +91,7 @@ class Product(Geometry):
         return self._join(self._each("scaled_step", point, gradient, steps))
 
     def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
-        return torch.stack(self._each("linear_gain", point, gradient)).sum(0)
+        return self._numbers(self._each("linear_gain", point, gradient)).sum(0)
 
     def _each_penalised(self, method: str, penalty: Penalty, *points: Tensor) -> list[Tensor]:
         # The parts' penalties are kept, since a compiled round refers to them after this call.
@@ -101,23 +120,23 @@ class Product(Geometry):
         return self._join(self._each("mirror_gradient", point))
 
     def divergence(self, target: Tensor, point: Tensor) -> Tensor:
-        return torch.stack(self._each("divergence", target, point)).sum(0)
+        return self._numbers(self._each("divergence", target, point)).sum(0)
 
     @property
     def modulus(self) -> float:
         return min(part.modulus for part in self.parts)
 
     def norm(self, vector: Tensor) -> Tensor:
-        return torch.stack(self._each("norm", vector)).norm(dim=0)
+        return self._numbers(self._each("norm", vector)).norm(dim=0)
 
     def dual_norm(self, vector: Tensor) -> Tensor:
-        return torch.stack(self._each("dual_norm", vector)).norm(dim=0)
+        return self._numbers(self._each("dual_norm", vector)).norm(dim=0)
 
     def tangent(self, vector: Tensor) -> Tensor:
         return self._join(self._each("tangent", vector))
 
     def contains(self, point: Tensor) -> Tensor:
-        return torch.stack(self._each("contains", point)).all(0)
+        return self._numbers(self._each("contains", point)).all(0)
 
     def extent(self) -> Tensor:
         return self._join([part.extent() for part in self.parts])
@@ -126,14 +145,23 @@ class Product(Geometry):
         return self._join([part.start() for part in self.parts])
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._join([part.sample(count, generator) for part in self.parts])
+        samples = [part.sample(count, generator) for part in self.parts]
+        pairs = zip(self.parts, samples, strict=True)
+        return self._join(
+            [own if part._agent_axis == self._agent_axis else own[:, None] for part, own in pairs]
+        )
 
     @property
     def entropic_simplices(self) -> int:
         return sum(part.entropic_simplices for part in self.parts)
 
     def with_mirror(self, mirror: str, *, force: bool = False) -> Geometry:
-        return Product(*(part.with_mirror(mirror, force=force) for part in self.parts))
+        return self._with([part.with_mirror(mirror, force=force) for part in self.parts])
+
+    def _of_agents(self, agents: slice) -> Geometry:
+        if not self._agent_axis:
+            return self
+        return self._with([part._of_agents(agents) for part in self.parts])
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.parts))})"

@@ -1,5 +1,6 @@
 """Mixed strategies and budgets."""
 
+import copy
 import functools
 import math
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import sources, threshold
-from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.base import Geometry, placed_like
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.interior import Constraints
 
@@ -36,6 +37,7 @@ class Simplex(Geometry):
     """
 
     nonnegative = True
+    _parameters = ("total",)
     _built_from: sources.Sources | None = None  # An earlier release's pickle has none.
 
     def __init__(self, dim: int, total: float | Tensor = 1.0, *, mirror: str | None = None) -> None:
@@ -54,11 +56,13 @@ class Simplex(Geometry):
         return int(self.mirror == "entropy")
 
     def project(self, point: Tensor) -> Tensor:
-        return threshold.project(point, self.total)
+        return threshold.project(point, placed_like(self.total, point))
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         best = direction.argmin(-1, keepdim=True)
-        return torch.zeros_like(direction).scatter(-1, best, self.total)
+        return torch.zeros_like(direction).scatter(-1, best, 1.0) * placed_like(
+            self.total, direction
+        )
 
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
         if not self.entropic:
@@ -68,9 +72,10 @@ class Simplex(Geometry):
         floor, least_exponent = _floors(point.dtype)
         exponent = (gradient.amin(-1, keepdim=True) - gradient) * lr
         growth = exponent.clamp_min_(least_exponent).exp_()
-        weights = point.clamp_min(floor * self.total) * growth
+        total = placed_like(self.total, point)
+        weights = point.clamp_min(floor * total) * growth
         mass = weights.sum(-1, keepdim=True)
-        return weights.div_(mass if self.total == 1 else mass / self.total)
+        return weights.div_(mass if not self._agent_axis and total == 1 else mass / total)
 
     def fit_steps(self, steps: Tensor) -> Tensor:
         return super().fit_steps(steps) if self.entropic else steps
@@ -78,7 +83,7 @@ class Simplex(Geometry):
     def scaled_step(self, point: Tensor, gradient: Tensor, steps: Tensor) -> Tensor:
         if self.entropic:
             return super().scaled_step(point, gradient, steps)
-        return threshold.scaled_step(point, gradient, steps, self.total)
+        return threshold.scaled_step(point, gradient, steps, placed_like(self.total, point))
 
     def linear_gain(self, point: Tensor, gradient: Tensor) -> Tensor:
         return self.inner(point, gradient - gradient.amin(-1, keepdim=True)).clamp_min(0)
@@ -93,7 +98,9 @@ class Simplex(Geometry):
                 f"the entropy step on {self!r} has no exact form with {penalty!r}. "
                 'Use geometry="euclidean".'
             )
-        return threshold.proximal_step(point, gradient, steps, penalty, self.total)
+        return threshold.proximal_step(
+            point, gradient, steps, penalty, placed_like(self.total, point)
+        )
 
     def _constraints(self) -> Constraints:
         return Constraints.shares(self.dim, self.total)
@@ -120,16 +127,18 @@ class Simplex(Geometry):
         return vector - vector.mean(-1, keepdim=True)
 
     def start(self) -> Tensor:
-        return torch.full(self.shape, self.total / self.dim, dtype=torch.float64)
+        return torch.ones(self.shape, dtype=torch.float64) * (self.total / self.dim)
 
     def with_mirror(self, mirror: str, *, force: bool = False) -> Geometry:
         # A subclass brings a mirror map of its own.
         if type(self) is Simplex and (force or self.mirror is None):
-            chosen = Simplex(self.dim, self.total, mirror=mirror)
+            chosen = copy.copy(self)
+            chosen.mirror = arguments.choice("geometry", mirror, MIRRORS)
             if self._built_from:
                 chosen._built_from = sources.of(**self._built_from.arguments | {"mirror": mirror})
             return chosen
         return self
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.dim}, total={self.total}, mirror={self.mirror!r})"
+        total = "each agent's own" if self._agent_axis else self.total
+        return f"{type(self).__name__}({self.dim}, total={total}, mirror={self.mirror!r})"

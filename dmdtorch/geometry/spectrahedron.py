@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.geometry import operators, sources, threshold
-from dmdtorch.geometry.base import Geometry
+from dmdtorch.geometry.base import Geometry, placed_like
 from dmdtorch.interior import Constraints
 
 
@@ -45,6 +45,8 @@ class Spectrahedron(Geometry):
             [0.5000, 0.5000]])
     """
 
+    _parameters = ("trace",)
+
     def __init__(self, dim: int, trace: float | Tensor = 1.0) -> None:
         self._built_from = sources.of(dim=dim, trace=trace)
         self.dim = arguments.count("a spectrahedron's dim", dim)
@@ -53,7 +55,7 @@ class Spectrahedron(Geometry):
 
     def project(self, point: Tensor) -> Tensor:
         values, vectors = _spectrum(point)
-        shares = threshold.project(values, self.trace)
+        shares = threshold.project(values[..., None, :], placed_like(self.trace, point))[..., 0, :]
         nearest = _symmetric(vectors * shares[..., None, :] @ vectors.mT)
         if not operators.differentiated(point):
             return nearest
@@ -62,7 +64,7 @@ class Spectrahedron(Geometry):
 
     def linear_minimizer(self, direction: Tensor) -> Tensor:
         lowest = _spectrum(direction)[1][..., :1]
-        return self.trace * (lowest * lowest.mT)
+        return placed_like(self.trace, direction) * (lowest * lowest.mT)
 
     def _constraints(self) -> Constraints:
         identity = torch.eye(self.dim, dtype=torch.float64)
@@ -70,8 +72,12 @@ class Spectrahedron(Geometry):
         entries = identity[above, :, None] * identity[beside, None]
         rows = torch.cat([identity[None], entries - entries.mT]).flatten(1)
         rights = self.trace * (torch.arange(len(rows)) == 0).double()
-        middle = Spectrahedron.start(self)
-        return Constraints.around(middle, equations=(rows, rights), matrices=((0, self.dim),))
+        return Constraints.around(
+            Spectrahedron.start(self),
+            equations=(rows, rights.view(*self._agent_axis, -1)),
+            matrices=((0, self.dim),),
+            batch=self._agent_axis,
+        )
 
     def tangent(self, vector: Tensor) -> Tensor:
         identity = torch.eye(self.dim, dtype=vector.dtype, device=vector.device)
@@ -82,4 +88,5 @@ class Spectrahedron(Geometry):
         return torch.eye(self.dim, dtype=torch.float64) * (self.trace / self.dim)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.dim}, trace={self.trace})"
+        trace = "each agent's own" if self._agent_axis else self.trace
+        return f"{type(self).__name__}({self.dim}, trace={trace})"

@@ -12,6 +12,13 @@ from dmdtorch.geometry.penalties import Penalty
 # Trying many thresholds at once is cheaper than many passes, up to about this many numbers.
 _AT_ONCE = 16_384
 
+Limit = float | Tensor
+"""A cap or a total: one number, or `[agents, 1]`."""
+
+
+def within(shares: Tensor, cap: Limit) -> Tensor:
+    return shares.clamp_min(0).minimum(cap) if isinstance(cap, Tensor) else shares.clamp(0, cap)
+
 
 def _plain(point: Tensor, total: float) -> Tensor:
     """The τ with Σ max(point − τ, 0) = total: the largest (sum of the j largest − total) / j."""
@@ -27,7 +34,7 @@ def _weighted(point: Tensor, steps: Tensor, total: float) -> Tensor:
     return ((sums - total) / weights).amax(-1, keepdim=True)
 
 
-def _capped(point: Tensor, steps: Tensor, cap: float, total: float) -> Tensor:
+def _capped(point: Tensor, steps: Tensor, cap: Limit, total: Limit) -> Tensor:
     """The τ with Σ clamp(point − steps·τ, 0, cap) = total.
 
     The sum is taken afresh at each kink that is tried. A running sum would add large steps and
@@ -39,11 +46,11 @@ def _capped(point: Tensor, steps: Tensor, cap: float, total: float) -> Tensor:
     ways = min(max(2, _AT_ONCE // max(1, point.numel())), last)
     offsets = torch.arange(1, ways, device=point.device)
     index = torch.zeros_like(point[..., :1], dtype=torch.long)
-    span = last
+    span, caps = last, cap[..., None] if isinstance(cap, Tensor) else cap
     while span > 1:
         span = -(-span // ways)
         tried = kinks.gather(-1, (index + span * offsets).clamp_max(last))
-        shares = (empty[..., None, :] - tried[..., None]).mul_(steps[..., None, :]).clamp_(0, cap)
+        shares = within((empty[..., None, :] - tried[..., None]).mul_(steps[..., None, :]), caps)
         index = index + span * (shares.sum(-1) > total).sum(-1, keepdim=True)
     index = index.clamp_max(last - 1)
     left, right = kinks.gather(-1, index), kinks.gather(-1, index + 1)
@@ -60,10 +67,17 @@ _WEIGHTED = operators.define(
 _CAPPED = operators.define(
     "capped_threshold(Tensor point, Tensor steps, float cap, float total) -> Tensor", _capped
 )
+# The limits come in the points' shape, as an operator's tensors must.
+_CAPPED_EACH = operators.define(
+    "capped_threshold_each(Tensor point, Tensor steps, Tensor cap, Tensor total) -> Tensor",
+    lambda point, steps, cap, total: _capped(point, steps, cap[..., :1], total[..., :1]),
+)
 
 
-def project(point: Tensor, total: float) -> Tensor:
+def project(point: Tensor, total: Limit) -> Tensor:
     """The nearest point of the simplex."""
+    if isinstance(total, Tensor):
+        return total * project(point / total, 1.0)
     # Shifting changes nothing, and keeps the budget from being rounded away by huge entries.
     point = point - point.amax(-1, keepdim=True)
     find = _plain if operators.differentiated(point) else _PLAIN
@@ -85,12 +99,16 @@ def _recentred(
 
 
 def scaled_step(
-    point: Tensor, gradient: Tensor, steps: Tensor, total: float, cap: float = math.inf
+    point: Tensor, gradient: Tensor, steps: Tensor, total: Limit, cap: Limit = math.inf
 ) -> Tensor:
     """clamp(point − steps·(gradient + τ), 0, cap), with the τ that makes it sum to `total`."""
+    if isinstance(total, Tensor) and not isinstance(cap, Tensor):
+        return total * scaled_step(point / total, gradient, steps / total, 1.0)
     point, gradient, steps = torch.broadcast_tensors(point, gradient, steps)
 
     def threshold(target: Tensor) -> Tensor:
+        if isinstance(cap, Tensor):
+            return _CAPPED_EACH(target.detach(), steps.detach(), *_spread(target, cap, total))
         if cap == math.inf:
             return _WEIGHTED(target.detach(), steps.detach(), total)
         return _CAPPED(target.detach(), steps.detach(), cap, total)
@@ -102,16 +120,20 @@ def scaled_step(
         free = (moved > 0) & (moved < cap)
         mass, weight = (part.where(free, 0).sum(-1, keepdim=True) for part in (moved, steps))
         moved = target - steps * operators.implicit(level, mass, weight)
-    return moved.clamp(0, min(cap, total))
+    return within(moved, cap if isinstance(cap, Tensor) else min(cap, float(total)))
 
 
-def _shares(target: Tensor, steps: Tensor, level: Tensor, penalty: Penalty, cap: float) -> Tensor:
-    return penalty.prox(target - steps * level, steps).clamp(0, cap)
+def _spread(like: Tensor, *limits: Limit) -> list[Tensor]:
+    return [torch.zeros_like(like.detach()) + limit for limit in limits]
 
 
-def _penalised(target: Tensor, steps: Tensor, handle: int, cap: float, total: float) -> Tensor:
+def _shares(target: Tensor, steps: Tensor, level: Tensor, penalty: Penalty, cap: Limit) -> Tensor:
+    return within(penalty.prox(target - steps * level, steps), cap)
+
+
+def _penalised(target: Tensor, steps: Tensor, handle: int, cap: Tensor, total: Tensor) -> Tensor:
     """The τ at which the shares sum to `total`."""
-    penalty = operators.owner(handle)
+    penalty, total = operators.owner(handle), total[..., :1]
 
     def excess(level: Tensor) -> Tensor:
         return _shares(target, steps, level, penalty, cap).sum(-1, keepdim=True) / total - 1
@@ -120,7 +142,7 @@ def _penalised(target: Tensor, steps: Tensor, handle: int, cap: float, total: fl
 
 
 _PENALISED = operators.define(
-    "penalised_threshold(Tensor target, Tensor steps, int penalty, float cap, float total)"
+    "penalised_threshold(Tensor target, Tensor steps, int penalty, Tensor cap, Tensor total)"
     " -> Tensor",
     _penalised,
 )
@@ -131,13 +153,14 @@ def proximal_step(
     gradient: Tensor,
     steps: Tensor,
     penalty: Penalty,
-    total: float,
-    cap: float = math.inf,
+    total: Limit,
+    cap: Limit = math.inf,
 ) -> Tensor:
     """`scaled_step` with a separable penalty."""
 
     def threshold(target: Tensor) -> Tensor:
-        return _PENALISED(target.detach(), steps.detach(), operators.handle(penalty), cap, total)
+        limits = _spread(target, cap, total)
+        return _PENALISED(target.detach(), steps.detach(), operators.handle(penalty), *limits)
 
     target = _recentred(point, gradient, steps, threshold)
     level = threshold(target)
@@ -150,4 +173,4 @@ def proximal_step(
     free = (shares > 0) & (shares < cap)
     weights = (steps * shares).where(free, 0).detach()
     weights = weights / weights.sum(-1, keepdim=True).clamp_min(torch.finfo(point.dtype).tiny)
-    return (shares + weights * (total - shares.sum(-1, keepdim=True))).clamp(0, cap)
+    return within(shares + weights * (total - shares.sum(-1, keepdim=True)), cap)

@@ -2,29 +2,38 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.nn.functional import pad
+from torch.utils._pytree import tree_map, tree_map_only
+
+from dmdtorch.interior.linear import times
 
 _ROUNDING = 64 * torch.finfo(torch.float64).eps
 
 
 class Sphere(NamedTuple):
-    """‖z[start : start + len(centre)] − centre‖ ≤ radius."""
+    """‖z[start : start + len(centre)] − centre‖ ≤ radius, which has one entry."""
 
     start: int
     centre: Tensor
-    radius: float
+    radius: Tensor
+
+    @property
+    def block(self) -> slice:
+        return slice(self.start, self.start + self.centre.shape[-1])
 
 
 @dataclass(frozen=True)
 class Constraints:
     """Flat float64 points z with low ≤ z ≤ high, A_eq·z = b_eq and A_ub·z ≤ b_ub.
+
+    Where each problem of a batch has a set of its own, every tensor has that axis first.
 
     Attributes:
         inside: a point that meets every inequality strictly. Only a coordinate whose two bounds
@@ -57,65 +66,125 @@ class Constraints:
         inequalities: tuple[Tensor, Tensor] | None = None,
         spheres: tuple[Sphere, ...] = (),
         matrices: tuple[tuple[int, int], ...] = (),
+        batch: tuple[int, ...] = (),
     ) -> Self:
         """The constraints that are given, and no others. Points and bounds may have any shape."""
-        zeros = torch.zeros_like(inside.flatten())
-        low, high = (
-            end.flatten() if isinstance(end, Tensor) else zeros + end for end in (low, high)
+        zeros = torch.zeros_like(inside)
+        inside, low, high, zeros = (
+            part.flatten(len(batch)) for part in (inside, zeros + low, zeros + high, zeros)
         )
-        none = zeros.new_zeros(0, len(zeros)), zeros[:0]
-        rows = (*(equations or none), *(inequalities or none))
-        return cls(inside.flatten(), low, high, *rows, zeros, spheres, matrices)
+        none = zeros.new_zeros(0, zeros.shape[-1]), zeros[..., :0]
+        (A_eq, b_eq), (A_ub, b_ub) = equations or none, inequalities or none
+        if batch:
+            A_eq, A_ub = A_eq.expand(*batch, -1, -1), A_ub.expand(*batch, -1, -1)
+        return cls(inside, low, high, A_eq, b_eq, A_ub, b_ub, zeros, spheres, matrices)
 
     @classmethod
-    def shares(cls, count: int, total: float, cap: float = math.inf) -> Self:
-        """`count` numbers from 0 to `cap` that add up to `total`."""
-        ones = torch.ones(1, count, dtype=torch.float64)
-        even = ones[0] * (total / count)
-        if count == 1:
-            return cls.around(even, total, total)
-        return cls.around(even, 0.0, cap, equations=(ones, total * ones[:, 0]))
+    def shares(cls, count: int, total: Any, cap: Any = math.inf, *, full: Any = False) -> Self:
+        """`count` numbers from 0 to `cap` that add up to `total`, and are fixed if `full`.
+
+        Each of the three is a number, or `[problems, 1]`.
+        """
+        ones = torch.ones(count, dtype=torch.float64)
+        even = (ones * (total / count)).minimum(ones * cap)
+        batch, fixed = even.shape[:-1], torch.as_tensor(full) | (count == 1)
+        if fixed.all():
+            return cls.around(even, even, even, batch=batch)
+        free = (~fixed).double()
+        row = (ones * free).unsqueeze(-2), ones[:1] * free * total
+        return cls.around(even, even * fixed, even.where(fixed, cap), equations=row, batch=batch)
 
     @classmethod
     def joined(cls, given: Iterable[Self | None]) -> Self | None:
         """The product of the sets; None if one of them has no such form."""
-        parts = []
-        for part in given:
-            if part is None:
-                return None
-            parts.append(part)
-        starts = itertools.accumulate((len(part.inside) for part in parts), initial=0)
-        placed = list(zip(starts, parts, strict=False))
+        if not (parts := _unless_lacking(given)):
+            return None
+        if batch := max(part.batch for part in parts):
+            parts = [
+                p if p.batch else p._mapped(lambda t: t.expand(*batch, *t.shape)) for p in parts
+            ]
+        *starts, size = itertools.accumulate((part.size for part in parts), initial=0)
+        placed = list(zip(starts, parts, strict=True))
         vectors = ("inside", "low", "high", "b_eq", "b_ub", "l1")
         return cls(
-            **{name: torch.cat([getattr(part, name) for part in parts]) for name in vectors},
-            A_eq=torch.block_diag(*(part.A_eq for part in parts)),
-            A_ub=torch.block_diag(*(part.A_ub for part in parts)),
+            **{name: torch.cat([getattr(part, name) for part in parts], -1) for name in vectors},
+            A_eq=torch.cat([pad(p.A_eq, (at, size - at - p.size)) for at, p in placed], -2),
+            A_ub=torch.cat([pad(p.A_ub, (at, size - at - p.size)) for at, p in placed], -2),
             spheres=tuple(s._replace(start=at + s.start) for at, p in placed for s in p.spheres),
             matrices=tuple((at + start, n) for at, p in placed for start, n in p.matrices),
         )
 
+    @classmethod
+    def stacked(cls, given: Iterable[Self | None]) -> Self | None:
+        """A batch of sets of one size; None unless they have balls and matrices in like places.
+
+        A set with fewer rows than another gets rows that always hold.
+        """
+        parts = _unless_lacking(given)
+        if (
+            len({(tuple(s.block.indices(p.size) for s in p.spheres), p.matrices) for p in parts})
+            != 1
+        ):
+            return None
+        entries = [part._entries() for part in parts]
+        for kind, right in (("eq", 0.0), ("ub", 1.0)):
+            most = max(len(own[f"b_{kind}"]) for own in entries)
+            for own in entries:
+                more = most - len(own[f"b_{kind}"])
+                own[f"A_{kind}"] = pad(own[f"A_{kind}"], (0, 0, 0, more))
+                own[f"b_{kind}"] = pad(own[f"b_{kind}"], (0, more), value=right)
+        return cls(
+            **tree_map(
+                lambda *own: torch.stack(own) if torch.is_tensor(own[0]) else own[0], *entries
+            )
+        )
+
+    @property
+    def size(self) -> int:
+        return self.inside.shape[-1]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.inside.shape[:-1])
+
+    def _entries(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(**tree_map_only(Tensor, function, self._entries()))
+
+    def of_problem(self, index: int) -> Self:
+        return self._mapped(lambda part: part[index]) if self.batch else self
+
     def to(self, device: torch.device) -> Self:
-        if device == self.inside.device:
-            return self
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        return type(self)(**tree_map_only(Tensor, lambda part: part.to(device), parts))
+        return self if device == self.inside.device else self._mapped(lambda part: part.to(device))
 
     def hold(self, points: Tensor) -> bool:
         """Whether all these points meet the rows and lie in the balls, up to rounding."""
         rows, rounding, rights = self._rows
-        return bool((points.mm(rows) <= rights.addmm(points.abs(), rounding)).all()) and all(
-            ((points[:, at : at + len(centre)] - centre).norm(dim=1) <= radius).all()
-            for at, centre, radius in self.spheres
+        return bool((times(rows, points) <= rights + times(rounding, points.abs())).all()) and all(
+            ((points[:, ball.block] - ball.centre).norm(dim=1, keepdim=True) <= ball.radius).all()
+            for ball in self.spheres
         )
 
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        rows = torch.cat([self.A_eq, -self.A_eq, self.A_ub]).T
-        return rows, _ROUNDING * rows.abs(), torch.cat([self.b_eq, -self.b_eq, self.b_ub])
+        rows = torch.cat([self.A_eq, -self.A_eq, self.A_ub], -2)
+        return rows, _ROUNDING * rows.abs(), torch.cat([self.b_eq, -self.b_eq, self.b_ub], -1)
 
     @property
     def unknowns(self) -> int:
         """The size of Newton's system: the coordinates, and a multiplier for each constraint."""
-        single = int((self.low == self.high).sum() + self.l1.count_nonzero())
-        return len(self.inside) + len(self.b_eq) + len(self.b_ub) + len(self.spheres) + single
+        singles = (own.view(-1, self.size).any(0) for own in (self.low == self.high, self.l1 != 0))
+        rows = self.b_eq.shape[-1] + self.b_ub.shape[-1] + len(self.spheres)
+        return self.size + rows + int(sum(own.sum() for own in singles))
+
+
+def _unless_lacking(given: Iterable[Any]) -> list[Any]:
+    """All of them, or none if one is None. Those after it are not worked out."""
+    parts = []
+    for part in given:
+        if part is None:
+            return []
+        parts.append(part)
+    return parts

@@ -76,7 +76,7 @@ class Lagrangian:
     def slack(self, unknowns: Tensor) -> Tensor:
         return self.sign * (unknowns.index_select(1, self.at) - self.limit)
 
-    def _balls(self, unknowns: Tensor) -> list[tuple[slice, int, Tensor, float]]:
+    def _balls(self, unknowns: Tensor) -> list[tuple[slice, int, Tensor, Tensor]]:
         """Each ball's block, its multiplier's place, z's offset from its centre, and its radius."""
         found = []
         for place, (start, centre, radius) in enumerate(

@@ -80,6 +80,12 @@ APART T capped_threshold(const T* point, const T* steps, T* __restrict kinks, T 
   return level;
 }
 
+// The same for a point with limits of its own.
+template <class T, int64 N>
+T capped_threshold_each(const T* point, const T* steps, const T* cap, const T* total, T* kinks) {
+  return capped_threshold<T, N>(point, steps, kinks, *cap, *total);
+}
+
 // The least λ ≥ 0 with ‖offset / (1 + λ·steps)‖ ≤ 1, by Newton's method from below.
 template <class T, int64 N> APART T ball_multiplier(const T* offset, const T* steps) {
   constexpr T ROUNDING = sizeof(T) == 8 ? __DBL_EPSILON__ : __FLT_EPSILON__;

@@ -32,6 +32,7 @@ _SCRATCH = {
     "simplex_threshold": 0,
     "weighted_threshold": 0,
     "capped_threshold": 2,
+    "capped_threshold_each": 2,
     "ball_multiplier": 0,
 }
 LOWERINGS: dict[str, Callable[..., Value | None]] = {
