@@ -5,6 +5,7 @@ are; and λ, how slowly the graphs mix. L and ρ are global reductions over the 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -38,9 +39,13 @@ def _curvature(placed: PlacedGame, team: int, by_extent: bool) -> tuple[float, f
     """
     sets, like, agents = placed.sets, placed.like, len(placed.rows[team])
     sizes = [geometry.size for geometry in sets]
-    extent = torch.cat([geometry.extent().flatten() for geometry in sets]).to(like)
-    extent = extent if by_extent else torch.ones_like(extent)
-    base = torch.cat([_near_centre(geometry).flatten() for geometry in sets]).to(like)
+
+    def as_rows(point_of: Callable[[Geometry], Tensor]) -> Tensor:
+        wholes = enumerate(map(point_of, placed.whole.sets))
+        return torch.cat([placed.rows_of(*own, team).flatten(1) for own in wholes], 1).to(like)
+
+    base = as_rows(_near_centre)
+    extent = as_rows(lambda geometry: geometry.extent()) if by_extent else torch.ones_like(base)
 
     def parts(rows: Tensor) -> list[tuple[Geometry, Tensor]]:
         pairs = zip(sets, rows.split(sizes, 1), strict=True)
@@ -109,7 +114,7 @@ def agree(
         exchanges = min(needed, _MOST_EXCHANGES)
     rate **= exchanges
     share = min(alone, together * (1 - rate) / max(rate * heterogeneity, 1e-12))
-    unit = max(float(geometry.extent().max()) for geometry in placed.sets) if by_extent else 1.0
+    unit = max(float(own.extent().max()) for own in placed.whole.sets) if by_extent else 1.0
     return replace(
         survey.spent(),
         lr=rounded(share * (unit**2 / (curvature or 1.0))),

@@ -129,7 +129,11 @@ class Survey:
         placed, objective = self._placed, self._placed.game.splits[team].objective
         if placed.agents[team] == 1:
             return True
-        if isinstance(objective, tuple) or self._communication.faults.uses("gradient"):
+        if (
+            any(placed.sharing)
+            or isinstance(objective, tuple)
+            or self._communication.faults.uses("gradient")
+        ):
             return False
         if placed.game.splits[team].data is None:
             return True

@@ -54,7 +54,8 @@ class Teams:
             for team, spectrum in enumerate(agreed.spectra)
         ]
         self._crosses = [channel.at(k) for channel in communication.channels[2:]]
-        self._heard_tallies = [Tally(), Tally()]
+        # What each team hears over all its links to the rivals, and then from facing rivals alone.
+        self._heard_tallies = [Tally(), Tally(), Tally()]
         self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
         self._rounds_messages = communication.faults.uses("message")
         # What a branch may change besides its results: push-sum's mass, the last news, the cost.
@@ -75,7 +76,10 @@ class Teams:
         return self._mix_and_hear(None, points)[1]
 
     def gossip(self, rows: Pair) -> Pair:
-        """W(k)·rows for any quantity, such as a tracker. Its sum over the team stays the same."""
+        """W(k)·rows for any quantity, such as a tracker. Its sum over the team stays the same.
+
+        In rows that end in the set's shape, the entries of private coordinates stay as they are.
+        """
         return Pair(*self._gossips).spread(rows)
 
     def gradient(self, points: Pair, heard: Pair) -> Pair:
@@ -152,11 +156,11 @@ class Teams:
         return self._gradient(points, heard, 0, self.k if ago is None else (self.k - ago).relu())
 
     def tell(self, rows: Any, missed: Any, *, exact: bool = False) -> Pair:
-        """Hear any quantity from the rivals. An agent that gets no news has `missed`."""
+        """Hear moves of the rivals, or if `exact` a few numbers. Without news, have `missed`."""
         communication = self._communication
         told = list(rows) if exact else [communication.faults.message(part) for part in rows]
-        self._count_told(told)
-        heard = communication.mix_and_hear((), (), self._crosses, told)[1]
+        self._count_told(told, coordinates=not exact)
+        heard = communication.mix_and_hear((), (), self._crosses, told, coordinates=not exact)[1]
         if "heard" not in self._memory[0]:
             return Pair(*heard)
         return each(communication.unless_missed, Pair(0, 1), self.k, Pair(*heard), missed)
@@ -168,9 +172,9 @@ class Teams:
         zeros = Pair(*(self._placed.like.new_zeros(len(rows), 1) for rows in self._placed.rows))
         return each(self._communication.unless_missed, Pair(0, 1), self.k, zeros, zeros + 1)
 
-    def least(self, rows: Pair) -> Pair:
-        """Each agent's minimum over itself and its neighbours."""
-        return Pair(*self._gossips).least(rows)
+    def least(self, rows: Pair, *, coordinates: bool = False) -> Pair:
+        """Each agent's minimum over itself and its neighbours, as `Gossip.least` takes it."""
+        return Pair(*self._gossips).least(rows, coordinates=coordinates)
 
     def closed(self) -> tuple[list[State], Tensor]:
         """What communication must remember; and the gradient calls, exchanges and numbers sent."""
@@ -194,9 +198,12 @@ class Teams:
             gradients[team] = communication.faults.gradient(draws, agents, gradients[team])
         return Pair(*gradients)
 
-    def _count_told(self, told: Sequence[Tensor]) -> None:
-        for team, tally in enumerate(self._heard_tallies):
-            tally.add(told[1 - team])
+    def _count_told(self, told: Sequence[Tensor], *, coordinates: bool = True) -> None:
+        for team, (rows, sharing) in enumerate(zip(told, self._communication.sharing, strict=True)):
+            numbers = rows.shape[1:].numel()
+            shared = sharing.size if sharing and coordinates else numbers
+            self._heard_tallies[1 - team].numbers += shared
+            self._heard_tallies[2].numbers += numbers - shared
 
     def _message(self, rows: Tensor, memory: State) -> Tensor:
         """What the rivals get. With feedback, rounding errors cancel over the rounds."""
@@ -259,7 +266,8 @@ class Teams:
         """Move the tallies into one tensor, which unlike them can pass through a branch."""
         tallies = [*(gossip.tally for gossip in self._gossips), *self._heard_tallies]
         links = [*(gossip.links for gossip in self._gossips), *self._crosses]
-        loads = [(tally, own.messages) for tally, own in zip(tallies, links, strict=True)]
+        carriers = [*(own.messages for own in links), self._placed.agents[0]]
+        loads = list(zip(tallies, carriers, strict=True))
         counts: list[Any] = [
             self._uncounted_gradients,
             *(tally.exchanges * (messages > 0) for tally, messages in loads[:2]),

@@ -27,10 +27,9 @@ def _probes(placed: PlacedGame, most: int) -> int:
 
 
 def agent_values(placed: PlacedGame, team: int, x: Tensor, y: Tensor) -> Tensor:
-    """Every local agent's objective at one point."""
-    agents = len(placed.rows[team])
+    """Every local agent's objective at one pair of whole actions."""
     with torch.no_grad():
-        return placed.costs[team].each(x.expand(agents, *x.shape), y.expand(agents, *y.shape))
+        return placed.costs[team].each(placed.rows_of(0, x, team), placed.rows_of(1, y, team))
 
 
 def _check_team(placed: PlacedGame, team: int, x: Tensor, y: Tensor) -> float:
@@ -47,7 +46,7 @@ def _check_team(placed: PlacedGame, team: int, x: Tensor, y: Tensor) -> float:
             "uses in eval() mode, and get randomness from batch_size= or faults.noise."
         )
     if placed.game.batched or placed.game.linear_in_data:
-        total = placed.costs[team].total(x[None], y[None])[0]
+        total = placed.mean_share(team, x[None], y[None], ())[0][0] * placed.agents[team]
         if (total - values.sum()).abs() > slack * len(values):
             raise InputError(f"{who} does not do what batched=True or linear_in_data=True says.")
     return size
@@ -55,7 +54,7 @@ def _check_team(placed: PlacedGame, team: int, x: Tensor, y: Tensor) -> float:
 
 def check_objectives(placed: PlacedGame) -> None:
     """The objectives are functions of the point alone, and the two teams' means are one U."""
-    generator = torch.Generator().manual_seed(0)
+    placed, generator = placed.whole, torch.Generator().manual_seed(0)
     x, y = (placed.sample(team, _probes(placed, 8), generator) for team in (0, 1))
     teams = (0,) if placed.shares_split else (0, 1)
     size = placed.ranks.jointly(
@@ -67,11 +66,10 @@ def check_objectives(placed: PlacedGame) -> None:
     size = max(*placed.ranks.share(size), _largest(first))
     excess = (first - second).abs() - _AGREEMENT[x.dtype] * size
     # A large constant in U hides differences between values, but not between slopes.
-    own = placed.agent_gradients(
-        0, *(p[:1].expand(len(placed.rows[0]), *p.shape[1:]) for p in (x, y))
-    )
+    own = placed.agent_gradients(0, placed.rows_of(0, x[0]), placed.rows_of(1, y[0], 0))
     for geometry, ours, theirs, agents in zip(placed.sets, slopes, others, own, strict=True):
-        rows = torch.cat([ours, agents])
+        # An agent's slope in its own block cancels against no other agent's.
+        rows = torch.cat([ours, agents]) if agents.shape[1:] == ours.shape[1:] else ours
         slack = 10 * _AGREEMENT[x.dtype] * _largest(geometry.tangent(rows))
         slack += 1e3 * torch.finfo(x.dtype).eps * _largest(rows)
         apart = geometry.tangent(ours - theirs).abs().amax(geometry.axes)
@@ -88,13 +86,13 @@ def check_objectives(placed: PlacedGame) -> None:
 
 def _starts(placed: PlacedGame) -> list[Tensor]:
     """Where each team starts, on average, as flat points."""
-    pairs = zip(placed.game.starts, placed.sets, strict=True)
+    pairs = zip(placed.starts, placed.sets, strict=True)
     return [start.to(placed.like).reshape(-1, geometry.size).mean(0) for start, geometry in pairs]
 
 
 def convexity_violation(placed: PlacedGame) -> str | None:
     """Points at which a team's mean cost lies below one of its tangents, if a search finds any."""
-    prober, points = Prober(placed), _starts(placed)
+    prober, points = Prober(placed), _starts(placed.whole)
     first, second = prober.teams
     return prober.run(
         lambda: (

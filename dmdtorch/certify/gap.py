@@ -43,14 +43,17 @@ def feasible(geometry: Geometry, points: Tensor, like: Tensor) -> Tensor:
 
 def value(placed: PlacedGame, x: Tensor, y: Tensor) -> Tensor:
     """U at a batch of points, penalties included."""
-    return placed.mean(x, y, wrt=())[0] + placed.penalties(x, y)
+    return placed.whole.mean(x, y, wrt=())[0] + placed.whole.penalties(x, y)
 
 
 class Certifier:
-    """Bounds the duality gap of a game that is placed in float64. All ranks call it together."""
+    """Bounds the duality gap of a game that is placed in float64. All ranks call it together.
+
+    Its points are whole actions.
+    """
 
     def __init__(self, placed: PlacedGame) -> None:
-        self.placed = placed
+        self.placed = placed.whole
         self.constructed = placed.game.convex_by_construction
 
     @functools.cached_property
@@ -157,9 +160,9 @@ def certificate(placed: PlacedGame, x: Tensor, y: Tensor) -> tuple[Tensor, Tenso
     return x.new_tensor(found.values), x.new_tensor(found.gaps)
 
 
-def central(game: Game) -> PlacedGame:
-    """The whole game in one place, in float64."""
-    n1, n2 = (size or 1 for size in game.agents)
+def central(game: Game, agents: int = 1) -> PlacedGame:
+    """The whole game in one place, in float64, with teams of `agents` if any size will do."""
+    n1, n2 = (size or agents for size in game.agents)
     return PlacedGame(game, (n1, n2), (game.x, game.y), torch.empty(0, dtype=torch.float64))
 
 
@@ -169,6 +172,22 @@ def member(name: str, given: Any, geometry: Geometry) -> Tensor:
     if point.shape != tuple(geometry.shape) or not geometry.contains(point):
         raise InputError(f"{name} is not a point of {geometry!r}.")
     return point
+
+
+def whole_action(placed: PlacedGame, team: int, given: Any) -> Tensor:
+    """`member` for a team's action as users write it, which may have a row for each agent."""
+    name, sharing, geometry = "xy"[team], placed.sharing[team], placed.whole.sets[team]
+    if sharing is None:
+        return member(name, given, geometry)
+    rows = arguments.finite_tensor(name, given)
+    if rows.shape != (shape := (placed.agents[team], *sharing.shape)):
+        raise InputError(
+            f"{name} has shape {tuple(rows.shape)}. With Private variables it has a row for each "
+            f"agent, and shape {shape}."
+        )
+    if not torch.allclose(shared := sharing.shared(rows), shared[:1], 1e-6, 0):
+        raise InputError(f"the rows of {name} differ in their shared coordinates.")
+    return member(name, sharing.joined(rows), geometry)
 
 
 def evaluate(game: Game, x: Any, y: Any) -> tuple[float, float]:
@@ -182,6 +201,10 @@ def evaluate(game: Game, x: Any, y: Any) -> tuple[float, float]:
     >>> evaluate(matrix([[1, -1], [-1, 1]]), x=[1, 0], y=[0.5, 0.5])
     (0.0, 1.0)
     """
-    points = member("x", x, game.x)[None], member("y", y, game.y)[None]
-    found, gap = certificate(central(game), *points)
+    teams = zip("xy", (x, y), game.sharing, strict=True)
+    rows = (torch.atleast_1d(arguments.finite_tensor(name, own)) for name, own, has in teams if has)
+    placed = central(game, max(map(len, rows), default=1))
+    found, gap = certificate(
+        placed, *(whole_action(placed, *own)[None] for own in enumerate((x, y)))
+    )
     return float(found), float(gap)

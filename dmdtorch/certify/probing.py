@@ -31,7 +31,7 @@ class Prober:
     """
 
     def __init__(self, placed: PlacedGame) -> None:
-        self.placed = placed
+        self.placed = placed = placed.whole
         work = placed.mean_work(0) * (_OPAQUE_FACTOR if placed.opaque else 1)
         points = min(_WORK / work, _MEMORY / sum(geometry.size for geometry in placed.sets))
         budget = int(min(_MOST_POINTS, max(_FEWEST_POINTS, points)))

@@ -160,7 +160,7 @@ def _certified(certifier: Certifier, found: _Candidate, *, brief: bool) -> Equil
     gap += placed.game.unlisted_gain(y)
     if not gap + 0 * value <= goal:
         return f"its gap is {gap:.3g}, above {goal:.3g}."
-    return Equilibrium(x, y, value, gap, found.unique)
+    return Equilibrium(placed.shown(0, x), placed.shown(1, y), value, gap, found.unique)
 
 
 def _solve(certifier: Certifier, tol: float, steps: int, *, brief: bool) -> Equilibrium:
@@ -180,10 +180,10 @@ def _solve(certifier: Certifier, tol: float, steps: int, *, brief: bool) -> Equi
     return certifier.prober.run(search)
 
 
-def quick_equilibrium(game: Game) -> Equilibrium | None:
+def quick_equilibrium(game: Game, agents: int = 1) -> Equilibrium | None:
     """The equilibrium of a game that has passed the checks, if a short solve certifies one."""
     try:
-        return _solve(Certifier(central(game)), 1e-11, 300, brief=True)
+        return _solve(Certifier(central(game, agents)), 1e-11, 300, brief=True)
     except NumericalError:
         return None
 

@@ -39,6 +39,10 @@ def _names(prober: Prober, chosen: Tensor, point: Tensor) -> str:
         team = int(joined >= sets[0].size)
         index, names = joined - team * sets[0].size, (game.x_names, game.y_names)[team]
         place = np.unravel_index(index, sets[team].shape)
+        if prober.placed.sharing[team]:
+            shown_as = prober.placed.shown(team, torch.arange(sets[team].size))
+            place = tuple((shown_as == index).nonzero()[0].tolist())
+            index = int(np.ravel_multi_index(place[1:], shown_as.shape[1:]))
         name = f"{'xy'[team]}[{', '.join(str(int(axis)) for axis in place)}]"
         shown.append(f"{name}{f' ({names[index]})' if names else ''} = {point[joined]:.3g}")
     more = int(chosen.sum()) - len(shown)

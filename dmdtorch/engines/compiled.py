@@ -92,13 +92,14 @@ class _Step:
         ]
         recorded = []
         for number, regret in enumerate(self.regrets, 2):
-            count = max(0, regret.tracked - self.play.placed.rows[regret.team].start)
+            count = max(0, regret.watched - self.play.placed.rows[regret.team].start)
             own, heard = parts[regret.team]["estimate"][:count], outcome.heard[regret.team][:count]
             if not self.folded:
                 recorded += [own, heard]
                 continue
             following.append(regret.folded(parts[number], own[None], heard[None]))
-            recorded += [heard] * any(each.history is not None for each in self.regrets)
+            kept = any(each.history is not None for each in self.regrets)
+            recorded += [regret.circumstances(own, heard)] * kept
         return self.flat(following) + recorded
 
 

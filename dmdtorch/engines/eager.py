@@ -75,6 +75,6 @@ class Eager:
         return states
 
     def _tracked(self, regret: Regret, rows: Tensor) -> Tensor:
-        count = max(0, regret.tracked - self.play.placed.rows[regret.team].start)
+        count = max(0, regret.watched - self.play.placed.rows[regret.team].start)
         # A slice alone would keep the whole team's tensor alive.
         return rows if count >= rows.shape[0] else rows[:count].clone()

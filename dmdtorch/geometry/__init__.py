@@ -7,6 +7,7 @@ from dmdtorch.geometry.capped_simplex import CappedSimplex
 from dmdtorch.geometry.module_weights import ModuleWeights
 from dmdtorch.geometry.penalties import L1, Penalty
 from dmdtorch.geometry.polytope import Polytope
+from dmdtorch.geometry.private import Private
 from dmdtorch.geometry.product import Product
 from dmdtorch.geometry.simplex import Simplex
 from dmdtorch.geometry.spectrahedron import Spectrahedron
@@ -22,6 +23,7 @@ __all__ = [
     "Penalised",
     "Penalty",
     "Polytope",
+    "Private",
     "Product",
     "Reals",
     "Simplex",

@@ -1,5 +1,6 @@
 """Assumption 2: stochastic weights, jointly connected teams, and a rival for every agent."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dmdtorch.errors import InputError
+from dmdtorch.geometry.private import check_facing
 from dmdtorch.graphs.sequence import Periodic, Pool, WeightSequence, as_matrix, members, names_of
 from dmdtorch.graphs.weights import Rule, is_graph, with_self_weights
 
@@ -176,3 +178,23 @@ def cross_sequence(graphs: Any, team: str, shape: tuple[int, int]) -> WeightSequ
     matrices = [check(matrix, _describe(owner, graphs, k)) for k, matrix in enumerate(matrices)]
     function = _function(graphs, _no_graphs, owner, check)
     return WeightSequence(tuple(matrices), isinstance(graphs, Pool), function, within_team=False)
+
+
+def _facing(team: int, weights: Callable[[int], sparse.csr_array], k: int) -> sparse.csr_array:
+    matrix = weights(k)
+    if len(deaf := np.flatnonzero(matrix.diagonal() <= 0)):
+        raise InputError(
+            f"agent {deaf[0]} of team {team + 1} has no link to its rival {deaf[0]} in graph {k}. "
+            "With Private variables, each agent must hear the rival with its own index in every "
+            f"round. Give cross{team + 1} a positive diagonal, or leave it out."
+        )
+    return matrix
+
+
+def with_facing_links(sequence: WeightSequence, team: int) -> WeightSequence:
+    """A team's weights on its rivals, checked for the links that private variables need."""
+    check_facing(sequence.shape)
+    for k in range(len(sequence.matrices)):
+        _facing(team, sequence.matrices.__getitem__, k)
+    function = sequence.function and functools.partial(_facing, team, sequence.function)
+    return dataclasses.replace(sequence, function=function)

@@ -1,15 +1,17 @@
 """One round of messages: what each agent hears from its team and from its rivals."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dmdtorch.distributed.ranks import Ranks
+from dmdtorch.distributed.ranks import Halo, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.faults import Faults
+from dmdtorch.geometry.private import Sharing
+from dmdtorch.graphs.assumption import with_facing_links
 from dmdtorch.graphs.channel import Channel
 from dmdtorch.graphs.gossip import Gossip, Spectrum, Tally
 from dmdtorch.graphs.links import Links, column
@@ -27,7 +29,8 @@ class Inbox(NamedTuple):
     Attributes:
         mixed: the mix of the team's own estimates, v.
         heard: the mix of the rivals' estimates, u.
-        mass: push-sum's weights after mixing; None where W is doubly stochastic.
+        mass: push-sum's weights after mixing; None where W is doubly stochastic. With private
+            coordinates there is one for each coordinate, and theirs are 1.
         awake: who takes a step; None if all do.
         gossip: the links, for further messages.
     """
@@ -42,13 +45,74 @@ class Inbox(NamedTuple):
         return moved if self.awake is None else torch.where(self.awake, moved, unmoved)
 
 
+class _Pending(NamedTuple):
+    """Rows to trade between ranks, and what makes the result out of those that come back."""
+
+    parcels: list[tuple[Halo | None, Tensor]]
+    finish: Callable[..., Any]
+
+
+def _mixing(gossip: Gossip, rows: Tensor, mass: Tensor | None) -> _Pending:
+    """Its result is the mixed rows and mass."""
+    weighted = rows if mass is None else rows * mass
+    parts = [gossip.faults.message(weighted), *([] if mass is None else [mass])]
+    gossip.tally.add(*parts)
+
+    def finish(received: Tensor, masses: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        once = gossip.combine(weighted, parts[0], received)
+        if masses is None:
+            return gossip.finish(weighted, once), None
+        total, weight = gossip.finish_with_mass(once, gossip.links.apply(masses))
+        return total / weight, weight
+
+    return _Pending([(gossip.links.halo, part) for part in parts], finish)
+
+
+def _mixing_shared(gossip: Gossip, rows: Tensor, mass: Tensor | None) -> _Pending:
+    """`_mixing` for the shared coordinates alone, whose one mass is sent once."""
+    if (sharing := gossip.sharing) is None:
+        return _mixing(gossip, rows, mass)
+    if not sharing.size:
+        return _Pending([], lambda: (rows, mass))
+    weight = None if mass is None else sharing.shared(mass)[:, :1]
+    parcels, finish = _mixing(gossip, sharing.shared(rows), weight)
+
+    def merged(*received: Tensor) -> tuple[Tensor, Tensor | None]:
+        mixed, weight = finish(*received)
+        weights = None if mass is None else sharing.merged(weight.expand_as(mixed), mass)
+        return sharing.merged(mixed, rows), weights
+
+    return _Pending(parcels, merged)
+
+
+def _hearing(links: Links, told: Tensor, sharing: Sharing | None) -> _Pending:
+    """A private block comes from the facing rival, which lives in the same process."""
+    if sharing is None:
+        return _Pending([(links.halo, told)], links.apply)
+    if not sharing.size:
+        return _Pending([], lambda: told)
+    parcel = links.halo, sharing.shared(told)
+    return _Pending([parcel], lambda received: sharing.merged(links.apply(received), told))
+
+
 class Communication:
-    """A network's four sequences on a device, with their faults, for this rank's agents."""
+    """A network's four sequences on a device, with their faults, for this rank's agents.
+
+    Args:
+        sharing: for each team that has private coordinates, which they are. No teammate hears
+            them, and of the rivals only the one with the same index.
+    """
 
     def __init__(
-        self, channels: Sequence[Channel], faults: Faults | None = None, seed: int = 0
+        self,
+        channels: Sequence[Channel],
+        faults: Faults | None = None,
+        seed: int = 0,
+        sharing: Sequence[Sharing | None] = (None, None),
     ) -> None:
-        self.channels, self.faults = channels, faults or Faults()
+        self.channels, self.faults, self.sharing = channels, faults or Faults(), sharing
+        for team, channel in enumerate(channels[2:]) if any(sharing) else ():
+            channel.sequence = with_facing_links(channel.sequence, team)
         like, ranks = channels[0].like, channels[0].ranks
         self.ranks = ranks
         self._draws = Draws.seeded(seed)
@@ -78,19 +142,21 @@ class Communication:
         seed: int,
         faults: Faults,
         ranks: Ranks,
+        sharing: Sequence[Sharing | None] = (None, None),
     ) -> "Communication":
         cuts, draws = faults.uses("link_up"), Draws.seeded(seed)
         channels = [
             Channel(weights, draws.fold(name), like, ranks, with_ends=cuts and weights.within_team)
             for name, weights in zip(SEQUENCES, sequences, strict=True)
         ]
-        return cls(channels, faults, seed)
+        return cls(channels, faults, seed, sharing)
 
     def start(self, team: int, estimate: Tensor, rival_shape: tuple[int, ...]) -> State:
         """What a team must remember between rounds in order to communicate."""
         state = {}
         if self.push_sum[team]:
-            state["mass"] = column(estimate.new_ones(len(estimate)), estimate)
+            ones = column(estimate.new_ones(len(estimate)), estimate)
+            state["mass"] = torch.ones_like(estimate) if self.sharing[team] else ones
         if self._stale:
             state["heard"] = estimate.new_zeros(len(estimate), *rival_shape)
         return state
@@ -125,7 +191,9 @@ class Communication:
             else:
                 kept = links.row_sums(links.weights - working)
             links = dataclasses.replace(links, weights=working, kept=kept)
-        return Gossip(links, exchanges, self.faults, self.ranks, Tally(), spectrum)
+        return Gossip(
+            links, exchanges, self.faults, self.ranks, Tally(), spectrum, self.sharing[team]
+        )
 
     def awake(self, team: int, k: Index, like: Tensor) -> Tensor | None:
         """Who takes a step in round k, shaped to broadcast against `like`; None if all do."""
@@ -145,30 +213,23 @@ class Communication:
         states: Sequence[State],
         crosses: Sequence[Links],
         told: Sequence[Tensor],
+        *,
+        coordinates: bool = True,
     ) -> tuple[list[tuple[Tensor, Tensor | None]], list[Tensor]]:
         """Mix each state's estimate and mass, and hear what the rivals `told`, in one wave.
 
-        Either half may be left out, by giving no `gossips` or no `crosses`.
+        Either half may be left out, by giving no `gossips` or no `crosses`. What is told has an
+        entry for each coordinate, unless `coordinates` is false.
         """
-        parcels, pending = [], []
-        for gossip, state in zip(gossips, states, strict=False):
-            mass = state.get("mass")
-            rows = state["estimate"] if mass is None else state["estimate"] * mass
-            parts = [self.faults.message(rows), *([] if mass is None else [mass])]
-            gossip.tally.add(*parts)
-            parcels += [(gossip.links.halo, part) for part in parts]
-            pending.append((gossip, rows, parts))
-        parcels += [(links.halo, told[1 - team]) for team, links in enumerate(crosses)]
-        received = iter(self.ranks.fetch(parcels))
-        mixed: list[tuple[Tensor, Tensor | None]] = []
-        for gossip, rows, parts in pending:
-            once = gossip.combine(rows, parts[0], next(received))
-            if len(parts) == 1:
-                mixed.append((gossip.finish(rows, once), None))
-            else:
-                rows, mass = gossip.finish_with_mass(once, gossip.links.apply(next(received)))
-                mixed.append((rows / mass, mass))
-        return mixed, [links.apply(next(received)) for links in crosses]
+        teams = zip(gossips, states, strict=False)
+        wave = [_mixing_shared(own, state["estimate"], state.get("mass")) for own, state in teams]
+        wave += [
+            _hearing(links, told[1 - team], self.sharing[1 - team] if coordinates else None)
+            for team, links in enumerate(crosses)
+        ]
+        received = iter(self.ranks.fetch([parcel for own in wave for parcel in own.parcels]))
+        found = [finish(*(next(received) for _ in parcels)) for parcels, finish in wave]
+        return found[: len(gossips)], found[len(gossips) :]
 
     def exchange(
         self,

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from dmdtorch import control
 from dmdtorch.distributed.ranks import Ranks
+from dmdtorch.errors import InputError
 from dmdtorch.faults import Faults
+from dmdtorch.geometry.private import Sharing
 from dmdtorch.graphs.links import Links
 
 _UNROLLED = 2
@@ -39,6 +41,7 @@ class Gossip(NamedTuple):
     Attributes:
         exchanges: how often the team gossips each quantity in a round.
         spectrum: if given, those exchanges are accelerated.
+        sharing: if given, the team has private coordinates, which stay out of every message.
     """
 
     links: Links
@@ -47,6 +50,14 @@ class Gossip(NamedTuple):
     ranks: Ranks
     tally: Tally
     spectrum: Spectrum | None = None
+    sharing: Sharing | None = None
+
+    def on_shared(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        """`rows` with `function` applied to the coordinates that teammates may hear."""
+        if self.sharing is None:
+            return function(rows)
+        shared = self.sharing.shared(rows)
+        return self.sharing.merged(function(shared), rows) if shared.shape[-1] else rows
 
     def combine(self, rows: Tensor, sent: Tensor, received: Tensor) -> Tensor:
         mixed = self.links.apply(received)
@@ -121,14 +132,37 @@ class Gossip(NamedTuple):
 
     def spread(self, rows: Tensor) -> Tensor:
         """All the round's exchanges of `rows`. The team's sum stays as it is."""
-        return self.finish(rows, self._once(rows))
 
-    def least(self, rows: Tensor) -> Tensor:
-        """Each agent's minimum over itself and its neighbours."""
+        def spread(shared: Tensor) -> Tensor:
+            return self.finish(shared, self._once(shared))
+
+        if self.sharing is None or self.sharing.fits(rows):
+            return self.on_shared(spread, rows)
+        if math.prod(rows.shape[1:]) > 1:
+            raise InputError(
+                f"cannot tell which entries of a tensor of shape {tuple(rows.shape)} are private. "
+                f"Gossip one number for each agent, or rows that end in {self.sharing.shape}."
+            )
+        return spread(rows)
+
+    def least(self, rows: Tensor, *, coordinates: bool = False) -> Tensor:
+        """Each agent's minimum over itself and its neighbours.
+
+        Args:
+            coordinates: whether the rows begin with an entry for each coordinate.
+        """
+        if coordinates:
+            return self.on_shared(self.least, rows)
         return -self.links.largest(*self._send(-rows))
 
     def mix_and_min(self, rows: Tensor, scalars: Tensor) -> tuple[Tensor, Tensor]:
         """`spread`, and `least` within its first message."""
-        sent = self.faults.message(rows)
-        received, negated = self._send(sent, -scalars)
-        return self.finish(rows, self.combine(rows, sent, received)), -self.links.largest(negated)
+        least = []
+
+        def spread(shared: Tensor) -> Tensor:
+            sent = self.faults.message(shared)
+            received, negated = self._send(sent, -scalars)
+            least.append(-self.links.largest(negated))
+            return self.finish(shared, self.combine(shared, sent, received))
+
+        return self.on_shared(spread, rows), least[0] if least else self.least(scalars)

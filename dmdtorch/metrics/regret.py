@@ -90,6 +90,7 @@ class Regret:
         self, placed: PlacedGame, team: int, tracked: int, cap: int, start: int = 0
     ) -> None:
         self.placed, self.team, self.tracked, self.cap = placed, team, tracked, cap
+        self.watched = tracked
         self.geometry, self.linear = placed.sets[team], placed.linear[team]
         self._bilinear = all(placed.linear) and not placed.game.by_round
         shapes: dict[str, tuple[int, ...]] = {"cost": ()}
@@ -119,6 +120,10 @@ class Regret:
             rounds = rounds[:, None].expand(own.shape[:2]).flatten()
         found = self.placed.team_cost(self.team, own.flatten(0, 1), heard.flatten(0, 1), rounds)
         return [part.unflatten(0, own.shape[:2]) for part in found]
+
+    def circumstances(self, own: Tensor, heard: Tensor) -> Tensor:
+        """What the history must hold of a round."""
+        return heard
 
     def folded(self, sums: dict[str, Tensor], own: Tensor, heard: Tensor) -> dict[str, Tensor]:
         """`sums` with these rounds added. It is pure, so a compiled round can do it as it goes."""

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from dmdtorch import arguments
 from dmdtorch.certify import checks
-from dmdtorch.certify.gap import certificate, feasible, member, value
+from dmdtorch.certify.gap import certificate, feasible, value, whole_action
 from dmdtorch.draws import Draws
 from dmdtorch.errors import DmdWarning, NumericalError
+from dmdtorch.geometry.operators import with_derivative
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox
 from dmdtorch.graphs.gossip import Spectrum
@@ -96,7 +97,7 @@ class Arena(nn.Module):
     def _connect(self, placed: PlacedGame) -> tuple[PlacedGame, Communication]:
         self._splits = self.game.splits
         channels = [self.get_submodule(f"mixing.{name}").channel(placed.like) for name in SEQUENCES]  # type: ignore[operator]
-        return placed, Communication(channels)
+        return placed, Communication(channels, sharing=self.game.sharing)
 
     def _place(self) -> tuple[PlacedGame, Communication]:
         like = self.x.detach()
@@ -165,10 +166,12 @@ class Arena(nn.Module):
     def forward(self) -> Tensor:
         self._checks.require_exchange()
         heard = [inbox.heard.to(self.x) for inbox in self.inboxes]
-        values = self.placed.local_values((self.x, self.y), heard, self.round, self.seed)
-        for team, inbox in enumerate(self.inboxes):
-            if inbox.mass is not None:
-                values[team] = values[team] / inbox.mass.flatten()
+        # Push-sum divides each gradient by the mass, which a private coordinate has its own of.
+        points = [
+            own if inbox.mass is None else with_derivative(own, own / inbox.mass)
+            for own, inbox in zip((self.x, self.y), self.inboxes, strict=True)
+        ]
+        values = self.placed.local_values(points, heard, self.round, self.seed)
         loss = self.placed.loss(values)
         if not loss.isfinite() and (
             culprit := checks.first_non_finite(self.round, self.placed, objective=values)
@@ -178,14 +181,12 @@ class Arena(nn.Module):
         return loss
 
     def _points(self, x: Tensor | None, y: Tensor | None) -> list[Tensor]:
-        x, y = (
-            own.mean(0) if given is None else given for own, given in ((self.x, x), (self.y, y))
-        )
-        placed, points = self.placed.precise, []
-        for name, point, geometry in zip("xy", (x, y), placed.sets, strict=True):
-            points.append(
-                feasible(geometry, member(name, point, geometry).to(placed.like)[None], self.x)
-            )
+        placed, points = self.placed.precise.whole, []
+        for team, (own, given) in enumerate(((self.x, x), (self.y, y))):
+            if given is None:
+                given = placed.shown(team, placed.mean_action(team, own.detach()))
+            point = whole_action(placed, team, given).to(placed.like)
+            points.append(feasible(placed.sets[team], point[None], self.x))
         return points
 
     def value(self, x: Tensor | None = None, y: Tensor | None = None) -> float:

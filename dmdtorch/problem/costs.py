@@ -42,6 +42,10 @@ class Costs:
         """Σ_i f_i(x[p], y[p]) for every point p."""
         return x.new_zeros(len(x))
 
+    def apart(self, x: Tensor, y: Tensor, rounds: Tensor | None = None) -> Tensor:
+        """Σ_i f_i(x[p, i], y[p, i]) for every p; with `rounds`, in the game of rounds[p]."""
+        return torch.stack([self.each(a, b).sum() for a, b in zip(x, y, strict=True)])
+
     def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
         """The agents' mean objective and its gradients, if they need no autograd."""
         return None
@@ -113,18 +117,20 @@ class Batched(Costs):
         if self.pooled:
             return self.agents * torch.vmap(lambda a, b: self.function(a, b, *self._means))(x, y)
         if self._spread:
-            pairs = (len(x), self.agents)
-            x, y = (p[:, None].expand(*pairs, *p.shape[1:]).flatten(0, 1) for p in (x, y))
-            arguments = [
-                map_data(lambda leaf: leaf.expand(pairs[0], *leaf.shape).flatten(0, 1), part)
-                for part in self.arguments
-            ]
-            return self.each(x, y, arguments).view(pairs).sum(1)
+            x, y = (p[:, None].expand(-1, self.agents, *p.shape[1:]) for p in (x, y))
+            return self.apart(x, y)
 
         def at_point(a: Tensor, b: Tensor) -> Tensor:
             return torch.vmap(lambda *own: self.function(a, b, *own))(*self.arguments).sum()
 
         return torch.vmap(at_point)(x, y)
+
+    def apart(self, x: Tensor, y: Tensor, rounds: Tensor | None = None) -> Tensor:
+        arguments = [
+            map_data(lambda leaf: leaf.expand(len(x), *leaf.shape).flatten(0, 1), part)
+            for part in self.arguments
+        ]
+        return self.each(x.flatten(0, 1), y.flatten(0, 1), arguments).view(x.shape[:2]).sum(1)
 
     def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
         weights = [
@@ -151,7 +157,10 @@ class Broadcast(Batched):
     def total(self, x: Tensor, y: Tensor) -> Tensor:
         if self.pooled:
             return self.agents * self.function(x, y, *self._means)
-        return self.function(x[:, None], y[:, None], *self.arguments).sum(1)
+        return self.apart(x[:, None], y[:, None])
+
+    def apart(self, x: Tensor, y: Tensor, rounds: Tensor | None = None) -> Tensor:
+        return self.function(x, y, *self.arguments).sum(1)
 
     def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
         if self.pooled:
@@ -189,6 +198,9 @@ class Looped(Costs):
         if self.opaque:
             return torch.stack([at_point(a, b) for a, b in zip(x, y, strict=True)])
         return torch.vmap(at_point)(x, y)
+
+    def apart(self, x: Tensor, y: Tensor, rounds: Tensor | None = None) -> Tensor:
+        return super().apart(x, y) if self.opaque else torch.vmap(self.each)(x, y).sum(1)
 
     def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
         def along(agent: int) -> Tensor:
@@ -247,6 +259,14 @@ class ByRound(Costs):
         rounds = torch.arange(len(x) * self.slices, device=x.device)
         x, y = (p.repeat_interleave(self.slices, 0) for p in (x, y))
         return self.total_in(rounds, x, y).view(-1, self.slices).mean(1)
+
+    def apart(self, x: Tensor, y: Tensor, rounds: Tensor | None = None) -> Tensor:
+        if rounds is None:
+            every = torch.arange(len(x) * self.slices, device=x.device)
+            x, y = (p.repeat_interleave(self.slices, 0) for p in (x, y))
+            return self.apart(x, y, every).view(-1, self.slices).mean(1)
+        data = map_data(lambda leaf: leaf[:, rounds % self.slices], self._data)
+        return self._one.grid(x.transpose(0, 1), y.transpose(0, 1), data).sum(0)
 
     def closed_form(self, x: Tensor, y: Tensor, wrt: Sequence[int]) -> list[Tensor] | None:
         return (self._one if self.pooled else self._flat).closed_form(x, y, wrt)

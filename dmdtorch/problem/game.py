@@ -3,7 +3,7 @@
 import warnings
 from abc import ABCMeta
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from dmdtorch import arguments
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.geometry import Geometry, Penalty
+from dmdtorch.geometry.private import Sharing, check_facing
 from dmdtorch.problem.data import Data, as_data, check_axes, leaves
 
 if TYPE_CHECKING:
@@ -59,6 +60,22 @@ def _splits(
     return first, _split(objective2, data if inherits else data2, n2, "2")
 
 
+def _facing(splits: tuple[Split, Split], sharing: Sequence[Sharing | None]) -> tuple[Split, Split]:
+    """The splits with the one team size that private variables allow, if anything shows it."""
+    sizes = [split.agents for split in splits if split.agents]
+    if len(sizes) == 2:
+        check_facing(sizes)
+    for name, own in zip("xy", sharing, strict=True):
+        for listed in sorted(own.agents) if own else ():
+            if sizes and listed != sizes[0]:
+                raise InputError(
+                    f"{name} lists private sets for {listed} agents, and the game has {sizes[0]}."
+                )
+            sizes.append(listed)
+    first, second = (replace(split, agents=sizes[0] if sizes else None) for split in splits)
+    return first, first if splits[0] is splits[1] else second
+
+
 def _own(data: Any, what: str) -> Any:
     """The game's own copy of what was passed as data."""
     if data is None or callable(data):
@@ -93,6 +110,8 @@ def _start(name: str, value: Any, geometry: Geometry) -> Tensor:
             f"{name} has shape {tuple(start.shape)}; a start has the set's shape, "
             f"{tuple(geometry.shape)}, with or without a leading agent axis."
         )
+    if start.ndim > len(geometry.shape) and geometry._agent_axis not in ((), start.shape[:1]):
+        raise InputError(f"{name} has {len(start)} starts for {geometry._agent_axis[0]} agents.")
     if not (inside := geometry.contains(start)).all():
         who = f" of agent {inside.logical_not().nonzero()[0, 0]}" if inside.ndim else ""
         raise InputError(f"the start {name}{who} is outside its set, {geometry!r}.")
@@ -227,6 +246,8 @@ class Game(metaclass=_Constructed):
 
     def _divide(self, data: Mapping[str, Any]) -> None:
         splits = _splits(*self._division, **data)
+        if any(self.sharing):
+            splits = _facing(splits, self.sharing)
         for split, what in zip(splits, data, strict=True):
             if split.data is None and self.by_round:
                 raise InputError("by_round=True needs data of shape [agents, rounds, …].")
@@ -235,6 +256,11 @@ class Game(metaclass=_Constructed):
             if split.data is not None and not callable(split.data):
                 check_axes(split.data, what, by_round=self.by_round, batches=bool(self.batch_size))
         self.splits, self._data = splits, dict(data)
+
+    @property
+    def sharing(self) -> tuple[Sharing | None, Sharing | None]:
+        """For each team, which of its coordinates are `Private`; None if none is."""
+        return Sharing.of(self.x), Sharing.of(self.y)
 
     @property
     def convex_by_construction(self) -> bool:

@@ -1,5 +1,6 @@
 """A game made ready to play: sized, in one dtype, on one device, split over ranks."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +13,9 @@ from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry, Penalised, Penalty
+from dmdtorch.geometry.private import check_facing
 from dmdtorch.geometry.simplex import MIRRORS
+from dmdtorch.geometry.whole import whole_set
 from dmdtorch.interior import Constraints
 from dmdtorch.precision import in_float64
 from dmdtorch.problem import placement, ties
@@ -49,6 +52,8 @@ def _with_penalty(geometry: Geometry, penalty: Penalty | None) -> Geometry:
 
 
 def check_sizes(game: Game, agents: tuple[int, int]) -> None:
+    if any(game.sharing):
+        check_facing(agents)
     for team, (wanted, given) in enumerate(zip(game.agents, agents, strict=True), 1):
         if wanted not in (None, given):
             raise InputError(
@@ -74,8 +79,13 @@ def _gradient(objective: Callable[[Tensor], Tensor], sign: int, points: Tensor) 
 class PlacedGame:
     """Evaluates the agents' own objectives for the players, and the mean U for the observer.
 
+    U is a function of whole actions. With private variables those are not the agents' rows, and
+    whatever evaluates U must use `whole`.
+
     Attributes:
         sets: each team's set, with its penalty. `mean` and the agents' objectives leave those out.
+        sharing: for each team, which of its coordinates are private; None if none is.
+        whole: this game with sets, starts and repairs for whole actions.
         signs: what turns U into each team's cost.
         rows: each team's agents in this process.
         work: for each team, roughly how many numbers one agent's objective touches in a round.
@@ -97,10 +107,12 @@ class PlacedGame:
     ) -> None:
         check_sizes(game, agents)
         self.game, self.agents, self.ranks = game, agents, ranks
-        self.sets = _with_penalty(sets[0], game.x_penalty), _with_penalty(sets[1], game.y_penalty)
-        self.like = like.new_empty(0)
+        self.like, self.sharing, self.starts = like.new_empty(0), game.sharing, game.starts
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
+        self._own = slice(self.rows[0].start, self.rows[0].stop)
+        x, y = _with_penalty(sets[0], game.x_penalty), _with_penalty(sets[1], game.y_penalty)
+        self._all_sets, self.sets = (x, y), (x._of_agents(self._own), y._of_agents(self._own))
         self.costs = ranks.jointly(self._place)
         traits = ranks.share([placement.traits(game, t, c) for t, c in enumerate(self.costs)])
         teams = [placement.Traits.joined([own[team] for own in traits]) for team in (0, 1)]
@@ -108,7 +120,62 @@ class PlacedGame:
         self.opaque, self.slow = teams[0].opaque or teams[1].opaque, teams[0].slow or teams[1].slow
         self.slices = _agreed_slices(teams[0].slices | teams[1].slices)
         self.smooth = [t.smooth or game.convex_by_construction for t in teams]
-        self.repairs = [None if self.smooth[team] else self._survey(team) for team in (0, 1)]
+        self.repairs: list[ties.Repair | None] = [None, None]
+        self._whole = self._for_whole_actions() if any(self.sharing) else None
+        whole = self.whole
+        whole.repairs = [None if self.smooth[team] else whole._survey(team) for team in (0, 1)]
+        self.repairs = [own and self._for_rows(team, own) for team, own in enumerate(whole.repairs)]
+
+    @property
+    def whole(self) -> "PlacedGame":
+        return self._whole or self
+
+    def _for_whole_actions(self) -> "PlacedGame":
+        whole = copy.copy(self)
+        x, y = (whole_set(own, self.agents[0]) for own in self._all_sets)
+        whole._whole, whole.sets, whole.starts = None, (x, y), (self._first(0), self._first(1))
+        return whole
+
+    def _first(self, team: int) -> Tensor:
+        """The whole action that a team starts at, on average."""
+        sharing, start = self.sharing[team], self._all_starts(team)
+        if sharing is None:
+            return start
+        start = start.expand(self.agents[team], *sharing.shape)
+        return sharing.joined(start.mean(0).where(sharing.mask(start), start))
+
+    def _for_rows(self, team: int, repair: ties.Repair) -> ties.Repair:
+        if self.sharing[team] is None:
+            return repair
+        inside, landmarks, damping = (
+            None if own is None else self.rows_of(team, own)
+            for own in (repair.inside, repair.landmarks, repair.damping)
+        )
+        assert inside is not None
+        assert landmarks is not None
+        return ties.Repair(self.sets[team], inside, repair.nudge, repair.where, landmarks, damping)
+
+    def rows_of(self, team: int, actions: Tensor, viewers: int | None = None) -> Tensor:
+        """A team's whole actions as this rank's agents see them: `[..., agents, *shape]`.
+
+        Args:
+            viewers: the team of those agents, if it is the other one.
+        """
+        if sharing := self.sharing[team]:
+            return sharing.rows(actions, self.agents[team], self._own)
+        shape, agents = self.sets[team].shape, len(self.rows[team if viewers is None else viewers])
+        batch = actions.shape[: -len(shape)]
+        return actions.unsqueeze(len(batch)).expand(*batch, agents, *shape)
+
+    def shown(self, team: int, action: Tensor) -> Tensor:
+        """A whole action as users get it, which with private variables is `[agents, *shape]`."""
+        sharing = self.sharing[team]
+        return sharing.rows(action, self.agents[team]) if sharing else action
+
+    def joined(self, team: int, shown: Tensor) -> Tensor:
+        """The inverse of `shown`."""
+        sharing = self.sharing[team]
+        return sharing.joined(shown) if sharing else shown
 
     def _place(self) -> list[Costs]:
         trials = placement.Trials(self.sets, self.like)
@@ -124,7 +191,7 @@ class PlacedGame:
         like = in_float64(self.like)
         if like.dtype == self.like.dtype:
             return self
-        return PlacedGame(self.game, self.agents, self.sets, like, self.ranks)
+        return PlacedGame(self.game, self.agents, self._all_sets, like, self.ranks)
 
     @functools.cached_property
     def constraints(self) -> Constraints | None:
@@ -139,7 +206,7 @@ class PlacedGame:
     @property
     def own_work(self) -> list[int]:
         """`work` weighted by time: a point is read and written many times a round, data once."""
-        points = self.sets[0].size + self.sets[1].size
+        points = self.game.x.size + self.game.y.size
         return [points + (work - points) // 8 for work in self.work]
 
     def mean_work(self, team: int, *, one_round: bool = False) -> int:
@@ -148,14 +215,18 @@ class PlacedGame:
         slices = 1 if one_round else self.slices
         return each if self.pooled[team] else each * self.agents[team] * slices
 
+    def _all_starts(self, team: int) -> Tensor:
+        start = self.game.starts[team]
+        if start.ndim > len(self.sets[team].shape) and len(start) != self.agents[team]:
+            raise InputError(
+                f"{'xy'[team]}0 has {len(start)} starts for {self.agents[team]} agents."
+            )
+        return start
+
     def start(self, team: int) -> Tensor:
         """The first estimates of this rank's agents."""
-        start, rows, shape = self.game.starts[team], self.rows[team], self.sets[team].shape
+        start, rows, shape = self._all_starts(team), self.rows[team], self.sets[team].shape
         if start.ndim > len(shape):
-            if len(start) != self.agents[team]:
-                raise InputError(
-                    f"{'xy'[team]}0 has {len(start)} starts for {self.agents[team]} agents."
-                )
             start = start[rows.start : rows.stop]
         return (
             start.to(self.like)
@@ -245,13 +316,20 @@ class PlacedGame:
         self, team: int, x: Tensor, y: Tensor, wrt: Sequence[int], rounds: Tensor | None = None
     ) -> list[Tensor]:
         """This rank's part of `mean`."""
-        costs = self.costs[team]
-        if rounds is None and (found := costs.closed_form(x.detach(), y.detach(), wrt)):
+        costs, private = self.costs[team], any(self.sharing)
+        if (
+            rounds is None
+            and not private
+            and (found := costs.closed_form(x.detach(), y.detach(), wrt))
+        ):
             share = costs.agents / self.agents[team]
             return found if share == 1 else [part * share for part in found]
         with torch.enable_grad():
             points = [p.detach().requires_grad_(i in wrt) for i, p in enumerate((x, y))]
-            total = costs.total(*points) if rounds is None else costs.total_in(rounds, *points)
+            if private:
+                total = costs.apart(self.rows_of(0, points[0]), self.rows_of(1, points[1]), rounds)
+            else:
+                total = costs.total(*points) if rounds is None else costs.total_in(rounds, *points)
             values = total * (1 / self.agents[team])
             slopes = gradients(values.sum(), [points[i] for i in wrt]) if wrt else ()
         return [values.detach(), *slopes]
@@ -308,9 +386,27 @@ class PlacedGame:
         """The mean of one row for each agent of the team, over all ranks."""
         return self.ranks.sum(rows.sum(0, dtype=self.like.dtype)) / self.agents[team]
 
+    def mean_action(self, team: int, rows: Tensor) -> Tensor:
+        """The whole action that the agents' rows stand for: their mean, and each one's block."""
+        mean, sharing = self.team_mean(team, rows), self.sharing[team]
+        if sharing is None:
+            return mean
+        return sharing.joined(mean.where(sharing.mask(mean), self.everyone(team, rows)))
+
+    def everyone(self, team: int, rows: Tensor) -> Tensor:
+        """All ranks' rows, on every rank."""
+        rows, own = rows.to(self.like), self.rows[team]
+        if self.ranks.size == 1:
+            return rows
+        padded = rows.new_zeros(self.agents[team], *rows.shape[1:])
+        padded[own.start : own.stop] = rows
+        return self.ranks.sum(padded)
+
     @functools.cached_property
     def linear(self) -> tuple[bool, bool]:
         """Whether U is affine in x, and whether in y."""
+        if self._whole:
+            return self._whole.linear
         if all(isinstance(split.objective, Bilinear) for split in self.game.splits):
             return True, True
         return self._is_affine(0), self._is_affine(1)
@@ -326,7 +422,7 @@ class PlacedGame:
             return [self.signs[team] * self.ranks.sum(p) for p in self._probe(team, own, rival)]
 
         sets = self.sets[team], self.sets[1 - team]
-        starts = self.game.starts[team], self.game.starts[1 - team]
+        starts = self.starts[team], self.starts[1 - team]
         return ties.survey(oracle, sets, starts, self.like, _SURVEY / self.mean_work(team))
 
     def _probe(self, team: int, own: Tensor, rival: Tensor) -> list[Tensor]:

@@ -29,9 +29,11 @@ def _trial_points(geometry: Geometry, generator: torch.Generator) -> Tensor:
     No two coordinates are equal by construction, as a box's samples are: at a tie, `max` has one
     subgradient under `torch.vmap` and another without.
     """
+    geometry = geometry._of_agents(slice(1))
     points = geometry.sample(_POINTS, generator)
     shares = 0.2 * torch.rand(points.shape, generator=generator, dtype=points.dtype)
-    return points.lerp(geometry.project(points.lerp(geometry.start(), shares)), 0.5)
+    points = points.lerp(geometry.project(points.lerp(geometry.start(), shares)), 0.5)
+    return points.reshape(_POINTS, *geometry.shape)
 
 
 class Trials:
@@ -250,4 +252,6 @@ class Traits:
 def traits(game: Game, team: int, costs: Costs) -> Traits:
     slices = frozenset([costs.slices] if costs.agents else [])
     work = _work(game, team, costs)
-    return Traits(work, costs.pooled, costs.opaque, costs.slow, costs.smooth, slices)
+    # Agents at points of their own are never evaluated as one.
+    pooled = costs.pooled and not any(game.sharing)
+    return Traits(work, pooled, costs.opaque, costs.slow, costs.smooth, slices)

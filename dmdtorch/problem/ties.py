@@ -91,7 +91,9 @@ class Repair:
         return when(needed.sum() > 0, repaired, (found,))[0]
 
     def _on_landmark(self, points: Tensor) -> Tensor:
-        landmarks = self.landmarks[:, None]
+        # Agents with private coordinates come with landmarks of their own.
+        own = self.landmarks.ndim > points.ndim
+        landmarks = self.landmarks if own else self.landmarks[:, None]
         close = (points - landmarks).abs() <= self.nudge * (1 + landmarks.abs())
         return close.sum(0).sum(self.geometry.axes, keepdim=True) > 0
 

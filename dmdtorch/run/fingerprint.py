@@ -16,6 +16,7 @@ from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.draws import Draws
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry, Penalty
+from dmdtorch.geometry.whole import whole_set
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
@@ -76,12 +77,16 @@ def _weights_checksum(sequence: WeightSequence) -> float:
 
 def _inputs(game: Game, network: Network) -> dict[str, Any]:
     """Facts by the name that an error gives them. Each float is a checksum."""
+    x, y = (whole_set(own, network.agents[0]) for own in (game.x, game.y))
     facts: dict[str, Any] = {
         "the number of agents": list(network.agents),
         "the shape of x": list(game.x.shape),
         "the shape of y": list(game.y.shape),
-        "the set of x": _set_checksum(game.x),
-        "the set of y": _set_checksum(game.y),
+        "the set of x": _set_checksum(x),
+        "the set of y": _set_checksum(y),
+        "which coordinates are private": str([own and own.runs for own in game.sharing])
+        if any(game.sharing)
+        else None,
         "maximize": game.maximize,
         "batch_size": game.batch_size,
         "by_round": game.by_round or None,
@@ -161,7 +166,7 @@ def agents(placed: PlacedGame, team: int) -> Tensor:
 
 
 def _agents(placed: PlacedGame, team: int) -> Tensor:
-    x, y = (_probe(geometry, side).to(placed.like) for side, geometry in enumerate(placed.sets))
+    x, y = (_probe(own, side).to(placed.like) for side, own in enumerate(placed.whole.sets))
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
     for number, part in enumerate(_data(placed, team)):

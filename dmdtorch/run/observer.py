@@ -39,9 +39,9 @@ def reference_for(placed: PlacedGame) -> Equilibrium | None:
     """A small game's equilibrium, if a short central solve certifies one."""
     game = placed.game
     growing = game.listed_actions() is not None
-    small = game.x.size + game.y.size <= 200 and placed.mean_work(0) <= 50_000
+    small = sum(own.size for own in placed.whole.sets) <= 200 and placed.mean_work(0) <= 50_000
     if small and not (growing or placed.slow or placed.ranks.size > 1):
-        return quick_equilibrium(game)
+        return quick_equilibrium(game, placed.agents[0] if any(placed.sharing) else 1)
     return None
 
 
@@ -55,8 +55,8 @@ def _coarse(point: Tensor) -> list[float]:
 
 
 def _distance(placed: PlacedGame, team: int, rows: Tensor, target: Tensor) -> float:
-    """The mean distance of the team's agents from `target`."""
-    lengths = torch.linalg.vector_norm(rows - target, dim=placed.sets[team].axes)
+    """The mean distance of the team's agents from what they hold of the whole action `target`."""
+    lengths = (rows - placed.rows_of(team, target)).flatten(1).norm(dim=1)
     return placed.ranks.sum(lengths.sum(dtype=placed.like.dtype)).item() / placed.agents[team]
 
 
@@ -142,7 +142,7 @@ class Observer:
 
         The `final` measurement also tests the claim that the run is about to make.
         """
-        like, placed = placed.like, placed.precise
+        like, placed = placed.like, placed.precise.whole
         if self._certifier.placed is not placed:
             self._certifier = gap.Certifier(placed)
         small = all(regret.is_small(placed, team) for team in (0, 1))
@@ -179,11 +179,13 @@ class Observer:
             apart = 0.0 if alone else _distance(placed, team, rows, mean.to(like))
             scalars[f"consensus/team{team + 1}"] = apart
             if self.reference and self.reference.unique[team]:
-                target = (self.reference.x, self.reference.y)[team].to(like)
+                target = placed.joined(team, (self.reference.x, self.reference.y)[team].to(like))
                 scalars[f"distance/team{team + 1}"] = _distance(placed, team, rows, target)
 
         better = int(full[1] < full[0])
-        first, second = (point[better].to(like, copy=True) for point in (x, y))
+        first, second = (
+            placed.shown(team, own[better]).to(like, copy=True) for team, own in enumerate((x, y))
+        )
         self.latest = Answer(first, second, values[better], full[better], KINDS[better], k)
         self.listed_gap = gaps[better]
         audit = audits[better]
@@ -251,7 +253,8 @@ class Observer:
 
     def _widened(self, answer: Answer) -> list[Tensor]:
         placed = self._certifier.placed
-        pairs = zip(placed.sets, (answer.x, answer.y), strict=True)
+        actions = placed.joined(0, answer.x), placed.joined(1, answer.y)
+        pairs = zip(placed.sets, actions, strict=True)
         return [gap.feasible(geometry, point.to(placed.like), point) for geometry, point in pairs]
 
     def _close(self) -> None:
@@ -372,18 +375,19 @@ class Observer:
     @staticmethod
     def _points(placed: PlacedGame, team: int, estimates: Sequence[Tensor], pairs: int) -> Tensor:
         """The team's two means, then `pairs` agents' last estimates, then their averages."""
-        if placed.agents[team] == placed.ranks.size == 1 and not pairs:
+        agents, sharing = placed.agents[team], placed.sharing[team]
+        if agents == placed.ranks.size == 1 and not (pairs or sharing):
             return torch.cat(list(estimates)).to(placed.like)
         if not pairs:
-            return torch.stack([placed.team_mean(team, rows) for rows in estimates])
-        own, agents = placed.rows[team], placed.agents[team]
-        everyone = torch.stack(list(estimates)).to(placed.like)
-        if placed.ranks.size > 1:
-            whole = everyone.new_zeros(2, agents, *everyone.shape[2:])
-            whole[:, own.start : own.stop] = everyone
-            everyone = placed.ranks.sum(whole)
+            return torch.stack([placed.mean_action(team, rows) for rows in estimates])
+        everyone = torch.stack([placed.everyone(team, rows) for rows in estimates])
         chosen = everyone if pairs == agents else everyone[:, torch.arange(pairs) % agents]
-        return torch.cat([everyone.mean(1), chosen.flatten(0, 1)])
+        points = torch.cat([everyone.mean(1), chosen.flatten(0, 1)])
+        if sharing is None:
+            return points
+        # An agent's estimate of the shared coordinates counts with everyone's blocks.
+        blocks = torch.cat([everyone, everyone.repeat_interleave(pairs, 0)])
+        return sharing.joined(points[:, None].where(sharing.mask(points), blocks))
 
 
 def _stored(answer: Answer) -> dict[str, Any]:
@@ -406,9 +410,7 @@ def _failure(placed: PlacedGame, k: int, x: Tensor, y: Tensor) -> NumericalError
     culprit = None
     for point in (0, 1):
         values = [checks.agent_values(placed, team, x[point], y[point]) for team in (0, 1)]
-        spread = [
-            [p[point].expand(len(rows), *p.shape[1:]) for p in (x, y)] for rows in placed.rows
-        ]
+        spread = [[placed.rows_of(0, x[point], t), placed.rows_of(1, y[point], t)] for t in (0, 1)]
         slopes = [
             torch.cat([g.flatten(1) for g in placed.agent_gradients(t, *spread[t])], 1)
             for t in (0, 1)

@@ -134,10 +134,11 @@ class Referee:
                 self.doubt = self._follow(certifier, k, point, gap, convex, final)
             if not self.doubt and self._is_stuck(certifier, k, best.gap, verdict):
                 rows = [(r.x, r.y) for r in history if r.round >= late or r is history[-1]]
+                answer = certifier.placed.joined(0, best.x), certifier.placed.joined(1, best.y)
                 self.doubt = certifier.prober.run(
                     lambda: shortfall.rounding(
                         certifier.prober,
-                        (best.x, best.y),
+                        answer,
                         best.gap,
                         rows,
                         self.tol or 0,

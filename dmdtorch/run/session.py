@@ -56,7 +56,7 @@ class Session:
         like = torch.empty(0, dtype=settings.dtype, device=local_device(settings.device))
         faults = Faults(settings.faults)
         self._communication = Communication.over(
-            network.sequences, like, settings.seed, faults, ranks
+            network.sequences, like, settings.seed, faults, ranks, game.sharing
         )
         self.placed = placed = self._place(game)
         self.observer = Observer(placed, settings)
@@ -223,13 +223,12 @@ class Session:
 
     def _return_to_best(self) -> None:
         self.observer.start_afresh(self.k)
-        best = self.observer.best.x, self.observer.best.y
-        pairs = zip(best, self.placed.rows, strict=True)
-        estimates = [point.expand(len(rows), *point.shape).clone() for point, rows in pairs]
-        self.states = self._new_round().start(estimates)
-        for state, rival in zip(self.states, best[::-1], strict=True):
+        placed, answer = self.placed, self.observer.best
+        best = placed.joined(0, answer.x), placed.joined(1, answer.y)
+        self.states = self._new_round().start([placed.rows_of(t, best[t]).clone() for t in (0, 1)])
+        for team, state in enumerate(self.states):
             if "heard" in state:
-                state["heard"].copy_(rival)
+                state["heard"].copy_(placed.rows_of(1 - team, best[1 - team], team))
         self._new_engine()
 
     def _grow(self) -> None:

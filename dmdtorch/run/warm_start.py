@@ -9,6 +9,7 @@ from torch import Tensor
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
+from dmdtorch.geometry.private import Sharing
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import geometries
 from dmdtorch.run.record.result import Result
@@ -43,10 +44,14 @@ def started_from(start: Result | tuple[Any, Any], game: Game, settings: Settings
 
 def _point(name: str, value: Any, geometry: Geometry) -> Tensor:
     point = torch.atleast_1d(arguments.finite_tensor(f"start's {name}", value))
-    if point.shape != tuple(geometry.shape):
+    rows = Sharing.of(geometry) and point.ndim > len(geometry.shape)
+    shape = (
+        (*(geometry._agent_axis or point.shape[:1]), *geometry.shape) if rows else geometry.shape
+    )
+    if point.shape != tuple(shape):
         raise InputError(
             f"start's {name} has shape {tuple(point.shape)}, and this game's {name} has shape "
-            f"{tuple(geometry.shape)}. Start from the answer of a game of the same size."
+            f"{tuple(shape)}. Start from the answer of a game of the same size."
         )
     point = geometry.project(point)
     return point.lerp(geometry.start(), _SEEDED_SHARE) if geometry.entropic_simplices else point

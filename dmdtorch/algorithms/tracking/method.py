@@ -81,7 +81,7 @@ class Tracking(Algorithm):
             return fixed_step.agree(
                 placed, communication, _ALONE, _TOGETHER, exchanges=self.exchanges, by_extent=True
             )
-        unit = max(float(geometry.extent().max()) for geometry in placed.sets)
+        unit = max(float(geometry.extent().max()) for geometry in placed.whole.sets)
         plan = Survey(placed, communication).plan(self.exchanges)
         return replace(plan, unit=unit, feedback=communication.faults.uses("message"))
 
@@ -132,7 +132,7 @@ class Tracking(Algorithm):
                 lambda: scaling.proposed(state, teams, inboxes, calibrating),
                 state.proposal,
             )
-            heard = replace(state, proposal=scaling.flooded(proposal, teams))
+            heard = replace(state, proposal=scaling.flooded(proposal, teams, coordinates=True))
             switches = {"restarts": self.restarts, "tracking": self.tracking}
             return teams.when(
                 left == 0,
@@ -257,7 +257,7 @@ def _with_steps(state: AdaptiveState, teams: Teams, gradients: Pair) -> Adaptive
     if agreement.changing:
         # An agent that the proposals did not reach may have a step far too long for the others'
         # costs, and its own would never tell it so.
-        state = replace(state, steps=teams.least(state.steps))
+        state = replace(state, steps=teams.least(state.steps, coordinates=True))
     return state
 
 

@@ -33,7 +33,7 @@ def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
         return along_face(geometry.plain, gradient, weights)
     if isinstance(geometry, Product):
         parts = zip(geometry.parts, geometry.split(gradient), geometry.split(weights), strict=True)
-        return torch.cat([along_face(*part).flatten(1) for part in parts], 1)
+        return torch.cat([along_face(*part).flatten(1) for part in parts], 1).view_as(gradient)
     if type(geometry).tangent is Geometry.tangent:
         return gradient
     limits, whole = torch.finfo(gradient.dtype), gradient * weights

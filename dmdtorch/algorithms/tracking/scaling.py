@@ -186,10 +186,10 @@ def proposed(state: AdaptiveState, teams: Teams, inboxes: Pair, calibrating: Pai
     return torch.cat([proposal.flatten(1), -torch.cat(notes, 1)], 1)
 
 
-def flooded(rows: Pair, teams: Teams) -> Pair:
+def flooded(rows: Pair, teams: Teams, *, coordinates: bool = False) -> Pair:
     """One round of passing the least of `rows` on."""
     hops = HOPS * teams.setups.first.agreement.exchanges
-    return teams.repeat(hops, lambda _, least: teams.least(least), rows)
+    return teams.repeat(hops, lambda _, least: teams.least(least, coordinates=coordinates), rows)
 
 
 def renewed(state: AdaptiveState, teams: Teams, calibrating: Pair) -> Pair:
