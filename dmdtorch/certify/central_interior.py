@@ -43,12 +43,12 @@ class _MeanField:
     @torch.enable_grad()
     def _rows(self, point: Tensor, units: Tensor) -> Tensor:
         """These rows of the Jacobian, in one backward pass from a copy of the point for each."""
-        costs, copies = self._placed.costs[0], point.repeat(len(units), 1).requires_grad_()
+        placed, copies = self._placed, point.repeat(len(units), 1).requires_grad_()
         x, y = self._joint.shaped(copies)
-        if known := costs.closed_form(x, y, (0, 1)):
+        if known := placed.closed_form(0, x, y, (0, 1)):
             slopes = [part.flatten(1) for part in known[1:]]
         else:
-            mean = costs.total(x, y).sum() / costs.agents
+            mean = placed.total(0, x, y).sum() / placed.agents[0]
             slopes = [*self._joint.split(torch.autograd.grad(mean, copies, create_graph=True)[0])]
         return gradients((self._signed(*slopes) * units).sum(), [copies])[0]
 

@@ -118,6 +118,21 @@ class TeamCost:
         draws = torch.rand(*batch, self.size, generator=self.generator, dtype=torch.float64) - 0.5
         return (draws + 0.5 * draws.sign()).to(self.like)
 
+    def in_unison(self, moves: Tensor) -> Tensor:
+        """The moves, with every agent's private block going the way of the first agent's."""
+        if (sharing := self.prober.placed.sharing[self.team]) is None:
+            return moves
+        rows = self.prober.placed.shown(self.team, moves)
+        return sharing.joined(rows.narrow(moves.ndim - 1, 0, 1).expand_as(rows))
+
+    @functools.cached_property
+    def weights(self) -> Tensor:
+        """How much each coordinate counts in U: 1, or for a private one its agent's share."""
+        placed = self.prober.placed
+        if sharing := placed.sharing[self.team]:
+            return sharing.weights(placed.agents[self.team]).to(self.like)
+        return self.like.new_ones(self.size)
+
     @functools.cached_property
     def extent(self) -> Tensor:
         return self.geometry.extent().to(self.like).flatten()

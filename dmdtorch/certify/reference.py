@@ -213,7 +213,8 @@ def equilibrium(game: Game, *, tol: float = 1e-10, steps: int = 20_000) -> Equil
     if not violation:
         found = _solve(certifier, tol, steps, brief=False)
         if not certifier.constructed:
-            violation = certifier.violation(found.x, found.y, thorough=not game.convex)
+            x, y = certifier.placed.joined(0, found.x), certifier.placed.joined(1, found.y)
+            violation = certifier.violation(x, y, thorough=not game.convex)
     if violation:
         raise NumericalError(f"no equilibrium can be certified: {violation}.")
     return found

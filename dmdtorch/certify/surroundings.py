@@ -46,7 +46,9 @@ class Surroundings:
         self._steppers = [ProximalSteps(cost) for cost in prober.teams]
         (self.value,), (self.slopes,) = self.evaluate(point[None])
         self.stake = max(abs(float(self.value)), tol)
-        response = self._response(self._moves(point.abs(), _NUDGE))
+        # Many agents' random moves would cancel in a shared slope, and hide its terms.
+        noise = torch.cat([cost.in_unison(cost.noise(_NUDGES // 2)) for cost in prober.teams], -1)
+        response = self._response(self._moves(point.abs(), _NUDGE, noise))
         self.rough_terms = self.slopes.abs() + response.nan_to_num(0, 0, 0)
         self.stake = max(self.stake, float((self.rough_terms * point.abs()).max()))
 
@@ -65,9 +67,9 @@ class Surroundings:
     def noise(self, count: int) -> Tensor:
         return torch.cat([cost.noise(count) for cost in self.prober.teams], -1)
 
-    def _moves(self, lengths: Tensor, share: float) -> Tensor:
+    def _moves(self, lengths: Tensor, share: float, noise: Tensor | None = None) -> Tensor:
         """Random moves within the sets of about `share` of these lengths, in opposite pairs."""
-        moves = share * lengths * self.noise(_NUDGES // 2)
+        moves = share * lengths * (self.noise(_NUDGES // 2) if noise is None else noise)
         steps = self.steps(_WEIGHTLESS * lengths.clamp_min(_WEIGHTLESS**3))
         ends = self.settle(self.point + torch.cat([moves, -moves]), steps)[0]
         return _SHY * (ends - self.point)
@@ -85,9 +87,14 @@ class Surroundings:
         return long.maximum(short.where((short - shorter).abs() < short / 2, 0))
 
     @functools.cached_property
+    def _stakes(self) -> Tensor:
+        """For each coordinate. Like errors, the stakes of n agents' blocks add up in squares."""
+        return self.stake * torch.cat([cost.weights for cost in self.prober.teams]).sqrt()
+
+    @functools.cached_property
     def rough_lengths(self) -> Tensor:
         """The move in each coordinate over which its slope's terms amount to the stake."""
-        return (self.stake / self.rough_terms).where(
+        return (self._stakes / self.rough_terms).where(
             self.rough_terms > 0, self.point.abs().clamp_min(1)
         )
 
@@ -97,7 +104,7 @@ class Surroundings:
         lengths = self.rough_lengths.clamp_max(1).maximum(self.point.abs())
         for _ in range(_PASSES):
             terms = self.slopes.abs() + self._response(self._moves(lengths, _NUDGE))
-            factors = (self.stake / (lengths * terms)).sqrt().nan_to_num(0).where(terms != 0, 1)
+            factors = (self._stakes / (lengths * terms)).sqrt().nan_to_num(0).where(terms != 0, 1)
             lengths = lengths * factors.clamp(1 / _STRIDE, _STRIDE)
             if factors.maximum(1 / factors).max() < _BALANCED**0.5:
                 break

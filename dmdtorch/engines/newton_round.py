@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,16 +11,16 @@ from torch import Tensor
 from dmdtorch.algorithms.agreement import Agreement
 from dmdtorch.algorithms.newton import Newton
 from dmdtorch.algorithms.newton.delivery import Undelivered
+from dmdtorch.algorithms.newton.pairs import PairSums
 from dmdtorch.algorithms.newton.sums import Spending, Sums
 from dmdtorch.draws import Index
 from dmdtorch.engines.round import COSTS, SPENT, Ending, Outcome, Round
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication, State
-from dmdtorch.interior import Iterate, Solver, Status
+from dmdtorch.interior import Iterate, Status
 from dmdtorch.interior.solver import MOST_STEPS
 from dmdtorch.problem.placed import PlacedGame
 
-_ENTRIES = [field.name for field in dataclasses.fields(Iterate)]
 _UNDELIVERED = -1
 # A start that allows no step is moved by this share of the set, and that way turned at random.
 _NUDGE = 1e-3
@@ -33,7 +33,7 @@ _ENDINGS = {
 
 
 class _Estimate(NamedTuple):
-    """Both teams' actions, and their gap if the agents have worked it out."""
+    """Both teams' actions at each of the solver's rows, and their gap if the agents know it."""
 
     actions: list[Tensor]
     gap: float
@@ -41,6 +41,8 @@ class _Estimate(NamedTuple):
 
 class NewtonRound(Round):
     """Every agent holds the solver's iterate, which is kept once, in team 1's state.
+
+    With private variables, each holds its own row of it.
 
     Args:
         has_tol: whether the run keeps its best answer, and stops once that is good enough.
@@ -51,16 +53,14 @@ class NewtonRound(Round):
     ) -> None:
         self.placed, self.communication, self.algorithm = placed, communication, algorithm
         self.agreement, self._sets = Agreement(), placed.sets
-        assert placed.precise.constraints is not None
-        self._sums = Sums(placed.precise, communication)
-        self._solver = Solver(
-            self._sums, placed.precise.constraints.to(placed.like.device), daring=has_tol
-        )
+        self._sums = (PairSums if any(placed.sharing) else Sums)(placed.precise, communication)
+        self._solver = self._sums.solver(daring=has_tol)
+        self._blank = self._solver.blank(self._sums.rows)
         self._sparse = bool(self._solver.constraints.l1.any())
 
     def start(self, estimates: Sequence[Tensor]) -> list[State]:
         counts = self.placed.like.new_zeros(len(COSTS), dtype=torch.int64)
-        shared = self._held(self._solver.blank(1), math.inf) | {"clock": counts[0].clone()}
+        shared = self._held(self._blank, math.inf) | {"clock": counts[0].clone()}
         return [{"estimate": estimates[0], **shared, SPENT: counts}, {"estimate": estimates[1]}]
 
     def _held(self, iterate: Iterate, gap: float) -> State:
@@ -84,7 +84,7 @@ class NewtonRound(Round):
         spent = first[SPENT].new_tensor([spending.gradient_calls, exchanges, spending.numbers_sent])
         shared = {"clock": first["clock"] + exchanges, SPENT: first[SPENT] + spent}
         x, y, heard_y, heard_x = (
-            like.new_empty(len(rows[team % 2]), *part.shape).copy_(part)
+            like.new_empty(len(rows[team % 2]), *part.shape[1:]).copy_(part)
             for team, part in enumerate([*after.actions, *before.actions[::-1]])
         )
         following = [{"estimate": x, **held, **shared}, {"estimate": y}]
@@ -93,8 +93,8 @@ class NewtonRound(Round):
     def _step(self, states: Sequence[State]) -> tuple[Iterate, _Estimate, _Estimate, Spending]:
         """The next iterate, the estimate before and after it, and what it cost."""
         sums, solver = self._sums, self._solver
-        iterate = Iterate(*(states[0][name][:1] for name in _ENTRIES))
-        actions = [state["estimate"][0] for state in states]
+        iterate = Iterate(**{n: states[0][n][: len(own)] for n, own in vars(self._blank).items()})
+        actions = [state["estimate"][: sums.rows] for state in states]
         before = after = _Estimate(actions, float(states[0]["gap"][0]))
         begun = bool(iterate.steps)
         sums.spending = Spending(int(states[0]["clock"]))
@@ -116,13 +116,23 @@ class NewtonRound(Round):
         # A start at 0 is where a norm or a root has no second derivative. Leave it downhill, since
         # Newton's steps do not get past a norm's tip from the wrong side.
         slope = iterate.field.nan_to_num(0, 0, 0)
-        extent = torch.cat([own.extent().flatten() for own in self._sets]).to(start)
-        downhill = self._projected(start - extent * (slope / slope.abs().max()).nan_to_num(0))
+        steepest = solver.coupling.largest(slope.abs().amax(1, keepdim=True))
+        extent = self._as_rows(lambda own: own.extent()).to(start)
+        downhill = self._projected(start - extent * (slope / steepest).nan_to_num(0))
         generator = torch.Generator().manual_seed(0)
-        generic = torch.cat([own.sample(1, generator).flatten(1) for own in self._sets], 1)
-        return solver.step(
-            solver.start(start.lerp(downhill.lerp(generic.to(start), _NUDGE), _NUDGE))
+        generic = self._as_rows(lambda own: own.sample(1, generator)[0]).to(start)
+        return solver.step(solver.start(start.lerp(downhill.lerp(generic, _NUDGE), _NUDGE)))
+
+    def _as_rows(self, action_of: Callable[[Geometry], Tensor]) -> Tensor:
+        """A whole action of each team, joined, for each of the solver's rows."""
+        wholes = enumerate(map(action_of, self.placed.whole.sets))
+        return torch.cat(
+            [self.placed.rows_of(*own)[: self._sums.rows].flatten(1) for own in wholes], 1
         )
+
+    def _feasible(self, points: Tensor) -> bool:
+        holds = points.new_full((len(points), 1), self._solver.constraints.hold(points))
+        return bool(self._solver.coupling.every(holds.bool()))
 
     def _estimate(self, iterate: Iterate, before: _Estimate) -> _Estimate:
         """The iterate; or by the gap that the sums show, a better point that the agents know of.
@@ -130,19 +140,17 @@ class NewtonRound(Round):
         That is the solver's guess on the boundary or, once only rounding changes, the last one.
         """
         points, fields = [self._solver.point(iterate)], [iterate.field]
-        if not self._solver.constraints.hold(points[0]):
+        if not self._feasible(points[0]):
             points = [self._projected(points[0])]
             fields = [self._sums(points[0])]
         elif not (iterate.quiet or math.isfinite(iterate.landing.sum())):
-            return _Estimate(self._sums.parts(points[0][0]), math.inf)
+            return _Estimate(self._sums.parts(points[0]), math.inf)
         if math.isfinite((landing := iterate.landing).sum()):
-            points.insert(
-                0, landing if self._solver.constraints.hold(landing) else self._projected(landing)
-            )
+            points.insert(0, landing if self._feasible(landing) else self._projected(landing))
             fields.insert(0, self._sums(points[0]))
-        actions, slopes = (self._sums.parts(torch.cat(rows)) for rows in (points, fields))
+        actions, slopes = (self._sums.parts(torch.stack(rows)) for rows in (points, fields))
         x_gains, y_gains = map(_gains, self._sets, actions, slopes)
-        gaps = (x_gains + y_gains).tolist()
+        gaps = self._solver.coupling.mean((x_gains + y_gains).T)[0].tolist()
         # An ℓ₁ cost is there for its zeros, which are worth another step.
         sparse = self._sparse and not iterate.quiet and gaps[0] < math.inf
         best = 0 if sparse else gaps.index(min(gaps))
@@ -160,4 +168,4 @@ def _gains(geometry: Geometry, points: Tensor, slopes: Tensor) -> Tensor:
     if math.isfinite(slopes.sum()):
         return geometry.linear_gain(points, slopes)
     gains = geometry.linear_gain(points, slopes.nan_to_num(0, 0, 0))
-    return gains.where(slopes.isfinite().flatten(1).all(1), math.inf)
+    return gains.where(slopes.isfinite().all(geometry.axes), math.inf)

@@ -1,18 +1,22 @@
 """Economic dispatch: generators with private costs meet a load, and a price enforces it."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dmdtorch import arguments
 from dmdtorch.draws import Draws
-from dmdtorch.errors import InputError
+from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.games.dealing import deal
-from dmdtorch.geometry import Box, Reals, bounds
+from dmdtorch.geometry import Box, Private, Reals, bounds
+from dmdtorch.geometry.private import check_facing
+from dmdtorch.geometry.stacking import boxes
 from dmdtorch.problem.bilinear import Explicit
 from dmdtorch.problem.game import Game, team_sizes
 
@@ -21,6 +25,8 @@ if TYPE_CHECKING:
 
 _GENERATORS = 6
 _NAMED_BARS = 40
+# Beyond this many copies of outputs, gossiping them all is slow and may not converge.
+_LARGE_FLEET = 10_000
 
 
 class _Lagrangian(Explicit):
@@ -29,10 +35,11 @@ class _Lagrangian(Explicit):
         return costs + price[..., 0] * (own["load"] - (own["held"] * power).sum(-1))
 
 
-def _private(costs: dict[str, Tensor], load: float, agents: int) -> dict[str, Tensor]:
+def _copied(costs: dict[str, Tensor], load: float, agents: int) -> dict[str, Tensor]:
     """Each agent's terms of the Lagrangian, scaled so that the agents' mean is all of it."""
     count = len(costs["linear"])
-    arguments.fits_in_memory(f"{count:,} generators for {agents:,} agents", 72 * agents * count)
+    what = f"without private=True, a fleet of {count:,} generators for {agents:,} agents"
+    arguments.fits_in_memory(what, 72 * agents * count)
     hands = deal({"generator": torch.arange(count)}, agents)
     held = torch.zeros(agents, count, dtype=torch.float64)
     held.scatter_add_(1, hands["generator"], count * hands["share"])
@@ -45,15 +52,33 @@ def _private(costs: dict[str, Tensor], load: float, agents: int) -> dict[str, Te
     }
 
 
+def _dealt(
+    costs: dict[str, Tensor], limits: Box, load: float, agents: int
+) -> tuple[Private, dict[str, Tensor]]:
+    """The same where agent i has outputs i, i + agents, … alone; a short hand is padded with 0."""
+
+    def hands(values: Tensor) -> Tensor:
+        return pad(values, (0, -len(values) % agents)).view(-1, agents).T
+
+    held = hands(torch.full_like(limits.low, agents))
+    return Private(boxes(hands(limits.low), hands(limits.high))), {
+        "held": held,
+        "quadratic": held * hands(costs["quadratic"]),
+        "linear": held * hands(costs["linear"]),
+        "constant": (held * hands(costs["constant"])).sum(1),
+        "load": held.sum(1) * (load / len(limits.low)),
+    }
+
+
 class Dispatch(Game):
     """The game that `dispatch` builds.
 
     Attributes:
         costs: each generator's "quadratic", "linear" and "constant" coefficient.
         load: what they must produce together.
+        limits: of all outputs.
+        names: the generators'.
     """
-
-    x: Box
 
     def __init__(
         self,
@@ -62,22 +87,45 @@ class Dispatch(Game):
         load: float,
         names: Sequence[str],
         agents: tuple[int, int],
+        private: bool = False,
     ) -> None:
-        self.costs, self.load = costs, load
+        self.costs, self.load, self.limits, self.names = costs, load, limits, tuple(map(str, names))
+        if private:
+            check_facing(agents)
+        x, data = (
+            _dealt(costs, limits, load, agents[0])
+            if private
+            else (limits, _copied(costs, load, agents[0]))
+        )
         super().__init__(
             _Lagrangian(),
-            x=limits,
+            x=x,
             y=Reals(1),
-            data=_private(costs, load, agents[0]),
-            data2=None if agents[0] == agents[1] else _private(costs, load, agents[1]),
-            x_names=names,
+            data=data,
+            data2=None if agents[0] == agents[1] else _copied(costs, load, agents[1]),
+            x_names=None if private else names,
             y_names=["price"],
             batched=True,
             linear_in_data=True,
             convex="construction",
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A game that an earlier release pickled has its limits and names only as those of x.
+        vars(self).update({"limits": state["x"], "names": state["x_names"]} | state)
+
+    def outputs(self, x: Tensor) -> Tensor:
+        """Each generator's output in an answer, whether or not that has a row for each agent."""
+        return x.T.flatten()[: len(self.names)] if x.ndim > 1 else x
+
+    def _labels(self, team: int, action: Tensor) -> Sequence[str] | None:
+        if action.ndim == 1:
+            return super()._labels(team, action)
+        order = torch.arange(action.numel()).view(-1, len(action)).T.flatten().tolist()
+        return [self.names[at] if at < len(self.names) else "" for at in order]
+
     def report(self, x: Tensor, y: Tensor) -> dict[str, float]:
+        x = self.outputs(x)
         costs = (self.costs["quadratic"] * x + self.costs["linear"]) * x + self.costs["constant"]
         return {
             "cost": float(costs.sum()),
@@ -88,14 +136,17 @@ class Dispatch(Game):
     def figures(self, x: Tensor, y: Tensor) -> "dict[str, Figure]":
         from matplotlib.figure import Figure
 
+        x, limits = self.outputs(x), self.limits
         figure = Figure(figsize=(7, 4), layout="constrained")
         axes, places = figure.subplots(), range(len(x))
-        for limit, colour, label in ((self.x.high, "C3", "most"), (self.x.low, "black", "least")):
+        for limit, colour, label in ((limits.high, "C3", "most"), (limits.low, "black", "least")):
             shown = limit.where(limit.isfinite(), torch.nan).tolist()
             axes.plot(places, shown, "_", color=colour, markersize=14, label=label)
-        axes.bar(places, x.tolist(), label="output")
-        if self.x_names and len(x) <= _NAMED_BARS:
-            axes.set_xticks(places, self.x_names, rotation=45, ha="right", parse_math=False)
+        if len(x) <= _NAMED_BARS:
+            axes.bar(places, x.tolist(), label="output")
+            axes.set_xticks(places, self.names, rotation=45, ha="right", parse_math=False)
+        else:  # A bar for each of thousands would take a minute to draw.
+            axes.vlines(places, 0, x.tolist(), label="output")
         axes.set(ylabel="power", title=f"A load of {self.load:g} at the price {float(y[0]):.4g}")
         figure.legend(loc="outside right upper")
         return {"dispatch": figure}
@@ -136,6 +187,7 @@ def dispatch(
     generators: int | None = None,
     agents: int | Sequence[int] | None = None,
     seed: int = 0,
+    private: bool = False,
 ) -> Dispatch:
     """Minimise Σ aᵢpᵢ² + bᵢpᵢ + cᵢ subject to Σ pᵢ = load and lowᵢ ≤ pᵢ ≤ highᵢ.
 
@@ -155,6 +207,9 @@ def dispatch(
         generators: how many, if no array shows it; 6 random ones.
         agents: the teams' sizes; by default one agent for each generator.
         seed: decides the random generators.
+        private: each agent holds only its own generators' outputs, and only the price is gossiped.
+            x is then `[agents, generators of each]`, and the game's `outputs(x)` lists it in the
+            generators' order. Use it for any large fleet.
 
     >>> import dmdtorch as dmd
     >>> result = dmd.solve(dispatch(quadratic=[1, 2], load=3))
@@ -193,4 +248,12 @@ def dispatch(
             f"a load of {load:g} cannot be met: together the generators produce from {least:g} to "
             f"{most:g}. Change the load or their limits."
         )
-    return Dispatch(costs, limits, load, names, team_sizes(count if agents is None else agents))
+    teams = team_sizes(count if agents is None else agents)
+    if not arguments.flag("private", private) and teams[0] * count > _LARGE_FLEET:
+        warnings.warn(
+            f"each of {teams[0]:,} agents will copy and gossip the outputs of all {count:,} "
+            "generators, which is slow and may not converge. With private=True each keeps its own.",
+            DmdWarning,
+            stacklevel=2,
+        )
+    return Dispatch(costs, limits, load, names, teams, private)

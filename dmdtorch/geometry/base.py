@@ -143,8 +143,12 @@ class Geometry(ABC):
         """
         if (slope := self._linear_slope(penalty)) is not None:
             return self.linear_gain(point, gradient + slope.to(gradient))
-        ones, limits = torch.ones(self.shape, dtype=torch.float64), torch.finfo(point.dtype)
-        reach = self.linear_minimizer(torch.stack([ones, -ones])).abs().max().clamp_min(limits.eps)
+        ones = torch.ones(*self._agent_axis, *self.shape, dtype=torch.float64)
+        corners, limits = (
+            self.linear_minimizer(torch.stack([ones, -ones])),
+            torch.finfo(point.dtype),
+        )
+        reach = corners.abs().amax(self.axes, keepdim=True).amax(0).clamp_min(limits.eps)
         size = point.abs().amax(self.axes, keepdim=True).maximum(reach.to(point))
         # A step too short to move the point past its rounding would show a slope of 0.
         pull = (point - penalty.prox(point, size.expand_as(point))) / size

@@ -125,6 +125,11 @@ class Sharing:
         flags = [torch.full((size,), not private) for size, private in self.runs]
         return torch.cat(flags).view(self.shape).to(like.device)
 
+    def weights(self, agents: int) -> Tensor:
+        """How much each coordinate of a whole action counts in a mean over the agents' rows."""
+        runs = [(size * agents, 1 / agents) if own else (size, 1) for size, own in self.runs]
+        return torch.cat([torch.full((size,), w, dtype=torch.float64) for size, w in runs])
+
     def fits(self, rows: Tensor) -> bool:
         """Whether a tensor `[agents, …]` has an entry for each coordinate in its last axes."""
         return rows.ndim > len(self.shape) and rows.shape[-len(self.shape) :] == self.shape

@@ -82,9 +82,7 @@ class _MeanPenalty(Penalty):
         sharing = Sharing.of(row)
         assert sharing is not None
         self._term, self._sharing, self._agents = term, sharing, agents
-        self.separable = term.separable
-        shared = sharing.mask(torch.empty(0)).expand(agents, *row.shape)
-        self._weights = sharing.joined(shared.double().clamp_min(1 / agents))
+        self.separable, self._weights = term.separable, sharing.weights(agents)
         parts = leaves(row)
         within, starts = (
             itertools.accumulate((part.size for part in listed), initial=0)

@@ -153,7 +153,7 @@ class Constraints:
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(**tree_map_only(Tensor, function, self._entries()))
 
-    def of_problem(self, index: int) -> Self:
+    def of_problem(self, index: int | slice) -> Self:
         return self._mapped(lambda part: part[index]) if self.batch else self
 
     def to(self, device: torch.device) -> Self:

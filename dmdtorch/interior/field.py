@@ -4,14 +4,19 @@ from typing import Protocol
 
 from torch import Tensor
 
+from dmdtorch.interior.arrow import Arrow
+
 
 class Field(Protocol):
     """F, at one point for each problem of a batch. NaN marks a point where it is not defined."""
 
     def __call__(self, points: Tensor) -> Tensor: ...
 
-    def jacobian(self, points: Tensor) -> Tensor:
-        """`[problems, size, size]`, with row i the gradient of Fᵢ; or one for all problems."""
+    def jacobian(self, points: Tensor) -> Tensor | Arrow:
+        """`[problems, size, size]`, with row i the gradient of Fᵢ; or one for all problems.
+
+        The parts of one problem give an `Arrow`.
+        """
 
     @property
     def affine(self) -> bool:

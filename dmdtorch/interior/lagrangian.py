@@ -13,7 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmdtorch.interior.arrow import Arrow
 from dmdtorch.interior.constraints import Constraints
+from dmdtorch.interior.coupling import Coupled, Coupling
+from dmdtorch.interior.linear import Matrix, times
 
 
 class Lagrangian:
@@ -23,6 +26,8 @@ class Lagrangian:
         size: the coordinates of z.
         at: for each slack, the unknown that it belongs to. Bounds come first, then matrices.
         sign: a slack is sign·(w[at] − limit).
+        absent: where only other problems of the batch have a bound, if anywhere. There the sign is
+            0 and the slack stays 1, which affects nothing.
         bounds: how many of the slacks belong to bounds.
         cone_sizes: that number, and then each matrix's.
         constrained: which coordinates of z any constraint mentions.
@@ -30,40 +35,60 @@ class Lagrangian:
     """
 
     def __init__(self, constraints: Constraints) -> None:
-        self.constraints, self.size = constraints, len(constraints.inside)
+        self.constraints, self.size = constraints, constraints.size
         low, high, l1, A_eq, b_eq, A_ub, b_ub = (
             getattr(constraints, name).cpu().numpy()
             for name in ("low", "high", "l1", "A_eq", "b_eq", "A_ub", "b_ub")
         )
+
+        def in_any(flags: np.ndarray) -> np.ndarray:
+            return np.asarray(flags.any(0)) if constraints.batch else flags
+
+        def joined(*parts: np.ndarray, axis: int = -1) -> np.ndarray:
+            return np.concatenate(parts, axis)
+
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(constraints.inside.device)
+
         # Two equal bounds leave no interior, so they count as an equation.
-        fixed, sparse = low == high, np.flatnonzero(l1)
-        singles = np.append(np.flatnonzero(fixed), sparse)
-        units = (singles[:, None] == np.arange(self.size)).astype(float)
-        rows = np.concatenate([A_eq, units[: fixed.sum()], A_ub, units[fixed.sum() :]])
-        rights = np.concatenate([b_eq, low[fixed], b_ub, 0 * l1[sparse]])
-        free, balls = np.full(len(b_eq) + fixed.sum(), np.inf), np.zeros(len(constraints.spheres))
-        lows = [np.where(fixed, -np.inf, low), -free, np.zeros(len(b_ub)), -l1[sparse], balls]
-        highs = [np.where(fixed, np.inf, high), free, b_ub + np.inf, l1[sparse], balls + np.inf]
-        ends = np.stack([np.concatenate(lows), np.concatenate(highs)])
-        upper, at = np.isfinite(ends).nonzero()
+        fixed = low == high
+        pinned, sparse = np.flatnonzero(in_any(fixed)), np.flatnonzero(in_any(l1 != 0))
+        pins, terms = (
+            flags[..., at, None] * (at[:, None] == np.arange(self.size)).astype(float)
+            for at, flags in ((pinned, fixed), (sparse, l1 != 0))
+        )
+        rows, weights = joined(A_eq, pins, A_ub, terms, axis=-2), l1[..., sparse]
+        rights = joined(b_eq, np.where(fixed, low, 0)[..., pinned], b_ub, 0 * weights)
+        free = np.full((*constraints.batch, b_eq.shape[-1] + len(pinned)), np.inf)
+        balls = np.zeros((*constraints.batch, len(constraints.spheres)))
+        lows = joined(np.where(fixed, -np.inf, low), -free, 0 * b_ub, -weights, balls)
+        highs = joined(np.where(fixed, np.inf, high), free, b_ub + np.inf, weights, balls + np.inf)
+        ends = np.stack([lows, highs], -2)
+        upper, at = in_any(np.isfinite(ends)).nonzero()
+        present = np.isfinite(limits := ends[..., upper, at])
         blocks = [start + np.arange(n * n) for start, n in constraints.matrices]
-        entries = np.zeros(sum(map(len, blocks)))
-        tied = A_eq.any(0) | A_ub.any(0)
-        for start, centre, _ in constraints.spheres:
-            tied[start : start + len(centre)] = True
+        entries = np.zeros((*constraints.batch, sum(map(len, blocks))))
+        tied = A_eq.any(-2) | A_ub.any(-2)
+        for ball in constraints.spheres:
+            tied[..., ball.block] = True
 
-        def tensor(*parts: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.concatenate(parts)).to(constraints.inside.device)
-
-        self.unknowns, self.bounds = ends.shape[1], len(at)
+        self.unknowns, self.bounds = ends.shape[-1], len(at)
         self.cone_sizes = [len(at), *map(len, blocks)]
-        self.at, self.sign = tensor(at, *blocks), tensor(1.0 - 2 * upper, entries + 1)
-        self.limit = tensor(ends[upper, at], entries)
+        self.at = tensor(joined(at, *blocks))
+        self.sign = tensor(joined((1.0 - 2 * upper) * present, entries + 1))
+        self.limit = tensor(joined(np.where(present, limits, 0), entries))
+        self.absent = None if present.all() else self.sign == 0
         self.constrained = tensor(tied | np.isfinite(low) | np.isfinite(high))
         self.outward = tensor(~tied * (1.0 * np.isfinite(low) - np.isfinite(high)))
         self._rows, self._rights, self._sparse = tensor(rows), tensor(rights), tensor(sparse)
-        self._linear = slice(self.size, self.size + len(rows))
+        self._linear = slice(self.size, self.size + rows.shape[-2])
         self._terms = slice(self._linear.stop - len(sparse), self._linear.stop)
+
+    def with_multipliers(self, chosen: Tensor) -> Tensor:
+        """Flags for all unknowns: the `chosen` coordinates, and the multipliers of their rows."""
+        touched = ((self._rows != 0) & chosen).any(-1)
+        rows = touched.any(0) if self.constraints.batch else touched
+        return torch.cat([chosen, rows, chosen[[ball.start for ball in self.constraints.spheres]]])
 
     def padded(self, points: Tensor) -> Tensor:
         """The unknowns at these z, with multipliers of 0."""
@@ -74,36 +99,48 @@ class Lagrangian:
         return unknowns[:, : self.size].clamp(self.constraints.low, self.constraints.high)
 
     def slack(self, unknowns: Tensor) -> Tensor:
-        return self.sign * (unknowns.index_select(1, self.at) - self.limit)
+        slack = self.sign * (unknowns.index_select(1, self.at) - self.limit)
+        return slack if self.absent is None else slack + self.absent
 
     def _balls(self, unknowns: Tensor) -> list[tuple[slice, int, Tensor, Tensor]]:
         """Each ball's block, its multiplier's place, z's offset from its centre, and its radius."""
-        found = []
-        for place, (start, centre, radius) in enumerate(
-            self.constraints.spheres, self._linear.stop
-        ):
-            block = slice(start, start + len(centre))
-            found.append((block, place, unknowns[:, block] - centre, radius))
-        return found
+        return [
+            (ball.block, place, unknowns[:, ball.block] - ball.centre, ball.radius)
+            for place, ball in enumerate(self.constraints.spheres, self._linear.stop)
+        ]
 
     def field(self, unknowns: Tensor, field: Tensor) -> Tensor:
         """The field of all unknowns, from that of z."""
-        pulled = field.addmm(unknowns[:, self._linear], self._rows)
-        rooms = [self._rights.addmm(unknowns[:, : self.size], self._rows.T, alpha=-1)]
+        pulled = field + times(self._rows.mT, unknowns[:, self._linear])
+        rooms = [self._rights - times(self._rows, unknowns[:, : self.size])]
         for block, place, offset, radius in self._balls(unknowns):
             pulled[:, block] += unknowns[:, place, None] * offset
             rooms.append((radius**2 - offset.square().sum(1, keepdim=True)) / 2)
         return torch.cat([pulled, *rooms], 1)
 
-    def jacobian(self, unknowns: Tensor, jacobian: Tensor) -> Tensor:
+    def matrix(self, unknowns: Tensor, jacobian: Tensor | Arrow, parts: Coupling) -> Matrix | Arrow:
         """The Jacobian of `field`, from that of z's field."""
-        more = self.unknowns - self.size
+        if isinstance(jacobian, Tensor):
+            return Matrix(self._extended(unknowns, jacobian), self.at[: self.bounds])
+        assert isinstance(parts, Coupled)
+        corner = self._extended(unknowns, jacobian.corner, parts.mask)
+        return jacobian.padded(parts, corner, self._extended(unknowns, jacobian.own, ~parts.mask))
+
+    def _extended(self, unknowns: Tensor, jacobian: Tensor, among: Tensor | None = None) -> Tensor:
+        """With the multipliers' rows and columns; of all unknowns, or `among` some."""
+        rows, balls, (count, size, _) = self._rows, self._balls(unknowns), jacobian.shape
+        if among is not None:
+            rows = rows[:count] if self.constraints.batch else rows
+            rows = rows[..., among[self._linear], :][..., among[: self.size]]
+            balls = [ball for ball in balls if among[ball[1]]]
+        linear, more = slice(size, size + rows.shape[-2]), rows.shape[-2] + len(balls)
         matrix = torch.nn.functional.pad(jacobian, (0, more, 0, more))
-        matrix[:, : self.size, self._linear] = self._rows.T
-        matrix[:, self._linear, : self.size] = -self._rows
-        for block, place, offset, _ in self._balls(unknowns):
-            matrix[:, block, block].diagonal(0, 1, 2).add_(unknowns[:, place, None])
-            matrix[:, block, place], matrix[:, place, block] = offset, -offset
+        matrix[:, :size, linear], matrix[:, linear, :size] = rows.mT, -rows
+        for at, (block, place, offset, _) in enumerate(balls, linear.stop):
+            start = block.start if among is None else int(among[: block.start].sum())
+            block, offset = slice(start, start + offset.shape[1]), offset[:count]
+            matrix[:, block, block].diagonal(0, 1, 2).add_(unknowns[:count, place, None])
+            matrix[:, block, at], matrix[:, at, block] = offset, -offset
         return matrix
 
     def sparse_point(self, unknowns: Tensor, held: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ The matrix is a saddle's: symmetric but for signs, with a semidefinite symmetric
 singular where the answer or its multipliers are not unique, and its entries may have any units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -25,24 +25,33 @@ _TRUSTED = 1e-5
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.ndim == 2:
+        return vector.mm(matrix.T)
     return vector.unsqueeze(1).matmul(matrix.mT).squeeze(1)
 
 
-def equilibration(matrix: Tensor) -> Tensor:
+def ruiz(diagonal: Tensor, largest: Callable[[Tensor], Tensor]) -> Tensor:
     """Factors for the rows and columns that bring each row's largest entry near 1, by Ruiz's rule.
 
     Starting from a unit diagonal makes the scaled matrix the same in any units.
+
+    Args:
+        diagonal: the sizes of the matrix's diagonal entries.
+        largest: gives the size of each row's largest entry, with the columns scaled.
     """
-    sizes = matrix.abs()
-    scale = sizes.diagonal(0, 1, 2).rsqrt().nan_to_num(posinf=0)
-    beside = (sizes * scale[:, None]).amax(2).reciprocal_().nan_to_num_(posinf=1)
-    scale = scale.where(scale.bool(), beside)
+    scale = diagonal.rsqrt().nan_to_num(posinf=0)
+    scale = scale.where(scale.bool(), largest(scale).reciprocal_().nan_to_num_(posinf=1))
     for _ in range(_RUIZ_PASSES):
-        scale = (scale / (sizes * scale[:, None]).amax(2)).sqrt_().nan_to_num_(posinf=1)
+        scale = (scale / largest(scale)).sqrt_().nan_to_num_(posinf=1)
     return scale
 
 
-class _Dense:
+def equilibration(matrix: Tensor) -> Tensor:
+    sizes = matrix.abs()
+    return ruiz(sizes.diagonal(0, 1, 2), lambda scale: (sizes * scale[:, None]).amax(2))
+
+
+class Dense:
     """LU factors of the equilibrated and regularised matrix, which it overwrites."""
 
     def __init__(self, matrix: Tensor, shift: Tensor | float) -> None:
@@ -75,7 +84,7 @@ class _Eliminated:
             split.above / self._pivots[:, None], split.below, alpha=-1
         )
         complement.diagonal(0, 1, 2).add_(diagonal[:, split.kept])
-        self._dense = _Dense(complement, shift)
+        self._dense = Dense(complement, shift)
 
     def __call__(self, right: Tensor) -> Tensor:
         split, change = self._split, torch.empty_like(right)
@@ -95,9 +104,50 @@ class Matrix:
     def __init__(self, entries: Tensor, bounded: Tensor) -> None:
         self.entries, self._bounded = entries, bounded
 
+    def times(self, vector: Tensor) -> Tensor:
+        return times(self.entries, vector)
+
+    agreed_times = times
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Matrix":
+        """The function of each entry."""
+        return Matrix(function(self.entries), self._bounded)
+
     @cached_property
-    def sizes(self) -> Tensor:
-        return self.entries.abs()
+    def sizes(self) -> "Matrix":
+        return self.map(torch.abs)
+
+    def bordered(self, border: Tensor) -> "Matrix":
+        """With this vector as one more row and one more column."""
+        entries = torch.nn.functional.pad(self.entries, (0, 1, 0, 1))
+        entries[:, -1, :-1] = entries[:, :-1, -1] = border
+        return Matrix(entries, self._bounded)
+
+    def plus(self, blocks: Sequence[tuple[int, Tensor]]) -> "Matrix":
+        """With square blocks added along the diagonal, each from its start."""
+        entries = self.entries.clone()
+        for start, block in blocks:
+            span = slice(start, start + block.shape[1])
+            entries[:, span, span] += block
+        return Matrix(entries, self._bounded)
+
+    def system(self, diagonal: Tensor, shift: Tensor | float = REGULARISATION) -> "System":
+        return System(self, diagonal, shift)
+
+    def solve_once(self, diagonal: Tensor, right: Tensor) -> Tensor:
+        """For a regular matrix with no units."""
+        return torch.linalg.solve_ex(self.entries + diagonal.diag_embed(), right)[0]
+
+    def solve_on(self, free: Tensor, right: Tensor) -> Tensor:
+        """The change that meets the rows where `free` is 1, and is 0 elsewhere."""
+        # What all problems hold leaves the system, but for one unknown, lest it be empty.
+        kept = free.any(0).index_fill_(0, self._bounded[:1], True).nonzero().squeeze(1)
+        free, entries = free.index_select(1, kept), self.entries.index_select(1, kept)
+        entries = entries.index_select(2, kept) * free.unsqueeze(1) * free.unsqueeze(2)
+        change = System(Matrix(entries, kept[:0]), 1 - free).solve(
+            free * right.index_select(1, kept)
+        )
+        return torch.zeros_like(right).index_copy_(1, kept, change)
 
     @cached_property
     def split(self) -> _Split | None:
@@ -128,17 +178,15 @@ class System:
             _Eliminated(matrix.split, diagonal, shift) if matrix.split else self._whole()
         )
 
-    def _whole(self) -> _Dense:
-        return _Dense(self._diagonal.diag_embed().add_(self._matrix.entries), self._shift)
+    def _whole(self) -> Dense:
+        return Dense(self._diagonal.diag_embed().add_(self._matrix.entries), self._shift)
 
     def solve(self, right: Tensor) -> Tensor:
         """`roughly`, and one round of refinement, which also takes out the regularisation."""
         change = self.roughly(right)
-        missed = (right - times(self._matrix.entries, change)).addcmul_(
-            self._diagonal, change, value=-1
-        )
+        missed = (right - self._matrix.times(change)).addcmul_(self._diagonal, change, value=-1)
         if isinstance(self.roughly, _Eliminated):
-            terms = times(self._matrix.sizes, change.abs()) + self._diagonal * change.abs()
+            terms = self._matrix.sizes.times(change.abs()) + self._diagonal * change.abs()
             if (missed.abs() > _TRUSTED * terms).any():
                 self.roughly = self._whole()
                 return self.solve(right)

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from dmdtorch.interior import cones, face
+from dmdtorch.interior.arrow import Arrow, ArrowSystem
 from dmdtorch.interior.constraints import Constraints
+from dmdtorch.interior.coupling import Coupled, Coupling
 from dmdtorch.interior.field import Field
 from dmdtorch.interior.lagrangian import Lagrangian
-from dmdtorch.interior.linear import REGULARISATION, Matrix, System, times
+from dmdtorch.interior.linear import REGULARISATION, Matrix, System
 from dmdtorch.interior.start import first_point
 
 _EPS = torch.finfo(torch.float64).eps
@@ -60,6 +62,8 @@ class Status(enum.IntEnum):
 class Iterate:
     """The solver's whole state. Each tensor is `[problems, …]`, and the last three are integers.
 
+    The parts of one problem have a single row in the last four.
+
     Attributes:
         unknowns: z, then the multipliers.
         field: F(z).
@@ -85,10 +89,6 @@ class _Direction(NamedTuple):
     dual: Tensor
 
 
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return (left * right).sum(1, keepdim=True)
-
-
 def _judged(counts: list[int], measures: list[float]) -> tuple[int, int, int]:
     """One problem's steps, quiet steps and status after a step."""
     (steps, quiet, status), (length, promise, gap, terms) = counts, measures
@@ -105,12 +105,14 @@ def _judged(counts: list[int], measures: list[float]) -> tuple[int, int, int]:
 
 
 class Solver:
-    """Solves a batch of problems that share their constraints. No problem affects another.
+    """Solves a batch of problems, none of which affects another, or one problem in parts.
 
     Args:
         daring: drop the regularisation once it may be all that holds the steps back. That solves
             problems of condition 1e16, but lets a singular one drift after it has been solved, so
             it is for callers that keep their best point.
+        parts: if the batch is the parts of one problem, which coordinates of z they share. At
+            those, the field must be their mean.
 
     >>> class Pull:  # The gradient of ‖z − (2, 0.5)‖²/2.
     ...     affine = True
@@ -122,13 +124,23 @@ class Solver:
     [[1.0, 0.5]]
     """
 
-    def __init__(self, field: Field, constraints: Constraints, *, daring: bool = False) -> None:
+    def __init__(
+        self,
+        field: Field,
+        constraints: Constraints,
+        *,
+        daring: bool = False,
+        parts: Coupled | None = None,
+    ) -> None:
         self.field, self.constraints = field, constraints
         self._daring = daring
         self.form = Lagrangian(constraints)
+        self.coupling = (
+            Coupled(self.form.with_multipliers(parts.mask), parts.over) if parts else Coupling()
+        )
         self._degree = max(1, self.form.bounds + sum(n for _, n in constraints.matrices))
         self._affine = field.affine and not constraints.spheres
-        self._matrix: Matrix | None = None
+        self._matrix: Matrix | Arrow | None = None
 
     def point(self, iterate: Iterate) -> Tensor:
         """z. It is inside all constraints, except that it may have left a ball."""
@@ -144,18 +156,20 @@ class Solver:
     def blank(self, problems: int) -> Iterate:
         """Zeros in the shapes of an iterate."""
         form, like = self.form, self.constraints.inside
-        sizes = (form.unknowns, len(form.at), len(form.at), form.size, form.size, 1)
-        counts = (like.new_zeros(problems, 1, dtype=torch.int64) for _ in range(3))
-        return Iterate(*(like.new_zeros(problems, size) for size in sizes), *counts)
+        sizes = (form.unknowns, len(form.at), len(form.at), form.size, form.size)
+        whole = 1 if isinstance(self.coupling, Coupled) else problems
+        counts = (like.new_zeros(whole, 1, dtype=torch.int64) for _ in range(3))
+        rows = (like.new_zeros(problems, size) for size in sizes)
+        return Iterate(*[*rows, like.new_zeros(whole, 1), *counts])
 
     def start(self, points: Tensor) -> Iterate:
         """A centred iterate near these points of the set, which may lie on its boundary."""
         form, blank = self.form, self.blank(len(points))
-        points, field = first_point(form, self.field, points)
+        points, field = first_point(form, self.coupling, self.field, points)
         unknowns = form.padded(points)
         slack = form.slack(unknowns)
         pulls = form.field(unknowns, field).index_select(1, form.at).abs()
-        mu = _dot(pulls, slack.abs()) / self._degree
+        mu = self.coupling.dot(pulls, (form.sign * slack).abs()) / self._degree
         mu = mu.where(mu > 0, 1)
         # An inequality's multiplier is so far 0. The room that is left in it becomes its dual.
         if not slack.all():
@@ -178,33 +192,34 @@ class Solver:
         blocks = [cones.Semidefinite(*own, n) for own, n in zip(rest, orders, strict=True)]
         return cones.Joined([bounds, *blocks], sizes), bounds, blocks
 
-    def linearised(self, iterate: Iterate) -> tuple[Matrix, cones.Cone, System]:
+    def linearised(
+        self, iterate: Iterate
+    ) -> tuple[Matrix | Arrow, cones.Cone, System | ArrowSystem]:
         """The problem's Jacobian at an iterate, its cones, and both as one factorised system."""
         form, unknowns = self.form, iterate.unknowns
-        bounded = form.at[: form.bounds]
         if self._matrix is None or not self._affine:
-            jacobian = form.jacobian(unknowns, self.field.jacobian(self.point(iterate)))
-            self._matrix = Matrix(jacobian, bounded)
+            jacobian = self.field.jacobian(self.point(iterate))
+            self._matrix = form.matrix(unknowns, jacobian, self.coupling)
         cone, bounds, blocks = self._cone(iterate.slack, iterate.dual)
-        whole = Matrix(self._matrix.entries.clone(), bounded) if blocks else self._matrix
-        for (start, n), block in zip(self.constraints.matrices, blocks, strict=True):
-            whole.entries[:, start : start + n * n, start : start + n * n] += block.matrix()
-        diagonal = torch.zeros_like(unknowns).index_add_(1, bounded, bounds.weights)
+        pairs = zip(self.constraints.matrices, blocks, strict=True)
+        added = [(start, block.matrix()) for (start, _), block in pairs]
+        whole = self._matrix.plus(added) if added else self._matrix
+        weights = bounds.weights
+        if form.absent is not None:
+            weights = weights * ~form.absent[:, : form.bounds]
+        diagonal = torch.zeros_like(unknowns).index_add_(1, form.at[: form.bounds], weights)
         shift: Tensor | float = REGULARISATION
         if self._daring and iterate.quiet.any():
             shift = REGULARISATION * _EASING ** iterate.quiet.clamp_max(_EASINGS).double()
-        return self._matrix, cone, System(whole, diagonal, shift)
+        return self._matrix, cone, whole.system(diagonal, shift)
 
     def step(self, iterate: Iterate) -> Iterate:
         """One Jacobian and one factorisation. A problem that is not running stays as it is."""
         form, unknowns, slack, dual = self.form, iterate.unknowns, iterate.slack, iterate.dual
         matrix, cone, system = self.linearised(iterate)
-        residual, gap, sizes = (
-            form.field(unknowns, iterate.field),
-            _dot(slack, dual),
-            unknowns.abs(),
-        )
-        terms = _dot(sizes, times(matrix.sizes, sizes).add_(residual.abs())).clamp_min_(_NOTHING)
+        dot, largest = self.coupling.dot, self.coupling.largest
+        residual, gap, sizes = form.field(unknowns, iterate.field), dot(slack, dual), unknowns.abs()
+        terms = dot(sizes, matrix.sizes.times(sizes).add_(residual.abs())).clamp_min_(_NOTHING)
 
         def direction(change: Tensor, aim: Tensor) -> _Direction:
             slack_change = change.index_select(1, form.at).mul_(form.sign)
@@ -212,16 +227,16 @@ class Solver:
 
         # The predictor aims for μ = 0. How far it gets says how far the corrector should aim.
         predictor = direction(system.roughly(-residual), -dual)
-        reach = cone.overshoot(*predictor[1:]).clamp_min_(1).reciprocal_()
+        reach = largest(cone.overshoot(*predictor[1:])).clamp_min_(1).reciprocal_()
         reached = reach * predictor.slack
-        left = _dot(slack + reached, dual.addcmul(reach, predictor.dual))
+        left = dot(slack + reached, dual.addcmul(reach, predictor.dual))
         target = (left / gap).clamp_(0, 1).pow_(3).mul_(gap).fmax(_LEAST_MU * terms) / self._degree
         aim = cone.aim(target, reached, predictor.dual)
         right = (-residual).index_add_(1, form.at, form.sign * aim)
         move = direction(system.solve(right), aim - dual)
 
-        promise = _dot(move.unknowns, right).abs_().add_(gap)
-        length = (cone.overshoot(*move[1:]) / _TO_BOUNDARY).clamp_min_(1).reciprocal_()
+        promise = dot(move.unknowns, right).abs_().add_(gap)
+        length = (largest(cone.overshoot(*move[1:])) / _TO_BOUNDARY).clamp_min_(1).reciprocal_()
         length, ahead, field = self._searched(
             iterate, residual, move.unknowns, length, promise, matrix, system
         )
@@ -229,8 +244,9 @@ class Solver:
         if form.bounds == slack.shape[1] > 0 and (length > _IN_SIGHT).any():
             # Near the end, a step takes a slack or its dual nearly to 0, and leaves the other.
             closing = move.slack * dual < move.dual * slack
+            closing = closing if form.absent is None else closing & ~form.absent
             last = dual.where(closing, slack)
-            landing = face.landing(form, matrix, unknowns, residual, closing, last)
+            landing = face.landing(form, self.coupling, matrix, unknowns, residual, closing, last)
             landing.masked_fill_(length <= _IN_SIGHT, torch.nan)
         slack, dual = slack.addcmul(length, move.slack), dual.addcmul(length, move.dual)
         moved = [ahead, slack, dual, field, landing]
@@ -249,8 +265,8 @@ class Solver:
         change: Tensor,
         length: Tensor,
         promise: Tensor,
-        matrix: Matrix,
-        system: System,
+        matrix: Matrix | Arrow,
+        system: System | ArrowSystem,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A length for which the linearisation holds, or else 0; and the unknowns and F there.
 
@@ -266,9 +282,10 @@ class Solver:
             field = self.field(form.point(ahead))
             if self._affine:
                 return length, ahead, field
-            expected = residual.addcmul(length, times(matrix.entries, change))
+            expected = residual.addcmul(length, matrix.times(change))
             remainder = form.field(ahead, field) - expected
-            found = _dot(remainder, system.roughly(remainder)).abs() <= _REMAINDER**2 * promise
+            missed = self.coupling.dot(remainder, system.roughly(remainder)).abs()
+            found = missed <= _REMAINDER**2 * promise
             if (found | ~usable).all():
                 break
             length = length.where(found, length * _SHRINKING[min(trial, len(_SHRINKING) - 1)])

@@ -7,7 +7,7 @@ answers. The last linear system can: along the answers, nothing but the barrier 
 import torch
 from torch import Tensor
 
-from dmdtorch.interior.linear import equilibration, times
+from dmdtorch.interior.linear import Matrix, equilibration
 from dmdtorch.interior.solver import Iterate, Solver
 
 _PROBES = 3
@@ -36,6 +36,7 @@ def undetermined(solver: Solver, iterate: Iterate, lengths: Tensor) -> Tensor:
     """
     form, generator = solver.form, torch.Generator().manual_seed(0)
     matrix, cone, system = solver.linearised(iterate)
+    assert isinstance(matrix, Matrix)
     nothing = iterate.unknowns.new_zeros(_PROBES, form.unknowns)
 
     def noise(size: int) -> Tensor:
@@ -48,7 +49,7 @@ def undetermined(solver: Solver, iterate: Iterate, lengths: Tensor) -> Tensor:
     weights = forces(form.sign * cone.weigh(nothing[:, form.at] + 1))[:1].abs()
     scale = equilibration(matrix.entries + weights.diag_embed())
     moves = scale * noise(form.unknowns)
-    effects = times(matrix.entries, moves) + forces(cone.weigh(form.sign * moves[:, form.at]))
+    effects = matrix.times(moves) + forces(cone.weigh(form.sign * moves[:, form.at]))
     # One that only the barrier holds gives way to a push of the barrier's size.
     pushes = forces(_pushes(solver, iterate.dual, noise(len(form.at))))
     for start, centre, radius in solver.constraints.spheres:

@@ -42,6 +42,8 @@ def default_tracked(placed: PlacedGame, team: int) -> int:
 def default_history(placed: PlacedGame, tracked: Sequence[int]) -> int:
     """The most rounds for which exact regret is cheap in memory and in time."""
     numbers = max(tracked[team] * placed.sets[1 - team].size for team in (0, 1))
+    if any(placed.sharing):
+        numbers = placed.agents[0] * sum(geometry.size for geometry in placed.sets)
     work = max(tracked[team] * placed.mean_work(team, one_round=True) for team in (0, 1))
     return int(min(_MOST_ROUNDS, _MOST_NUMBERS // max(numbers, 1), _MOST_WORK // max(work, 1)))
 
@@ -50,7 +52,8 @@ def _convex_in_every_round(placed: PlacedGame, team: int) -> bool:
     """Whether sampled chords find no round's cost that is not convex, as their mean may be."""
     if not placed.game.by_round or placed.game.convex_by_construction:
         return True
-    generator, geometry = torch.Generator().manual_seed(0), placed.sets[team]
+    placed, generator = placed.whole, torch.Generator().manual_seed(0)
+    geometry = placed.sets[team]
     affordable = _MOST_WORK // (10 * placed.mean_work(team, one_round=True))
     count = int(max(4, min(affordable, 4096, max(64, 4 * placed.slices))))
     ends, rivals = (
@@ -82,17 +85,18 @@ class Regret:
         sums: Σf, Σ⟨g, x⟩ and Σg over the rounds folded in so far, g being the gradient of f.
             For a bilinear f, Σf and Σu, which say the same and need no gradient. Where they
             matter, also Σx, the sum of the penalties, and the number of the next round.
+        watched: how many agents' rows `folded` and `note` take.
         rounds: how many rounds `sums` covers.
-        history: what the agents heard, in pieces of [rounds, agents, …]; None if it is not kept.
+        history: the `circumstances`, in pieces of [rounds, agents, …]; None if it is not kept.
     """
 
     def __init__(
         self, placed: PlacedGame, team: int, tracked: int, cap: int, start: int = 0
     ) -> None:
         self.placed, self.team, self.tracked, self.cap = placed, team, tracked, cap
-        self.watched = tracked
-        self.geometry, self.linear = placed.sets[team], placed.linear[team]
-        self._bilinear = all(placed.linear) and not placed.game.by_round
+        self.watched, self.linear = tracked, placed.linear[team]
+        self.geometry = placed.all_sets[team]._of_agents(slice(tracked))
+        self._bilinear = all(placed.linear) and not (placed.game.by_round or any(placed.sharing))
         shapes: dict[str, tuple[int, ...]] = {"cost": ()}
         if self._bilinear:
             shapes["heard"] = placed.sets[1 - team].shape
@@ -122,11 +126,12 @@ class Regret:
         return [part.unflatten(0, own.shape[:2]) for part in found]
 
     def circumstances(self, own: Tensor, heard: Tensor) -> Tensor:
-        """What the history must hold of a round."""
+        """All that f depends on besides the agent's own point, which is the rival it heard."""
         return heard
 
     def folded(self, sums: dict[str, Tensor], own: Tensor, heard: Tensor) -> dict[str, Tensor]:
         """`sums` with these rounds added. It is pure, so a compiled round can do it as it goes."""
+        own, heard = own[:, : self.tracked], self.circumstances(own, heard)
         if self._bilinear:
             x, y = (part.flatten(0, 1) for part in ((heard, own) if self.team else (own, heard)))
             (values,) = self.placed.mean(x, y, team=self.team, wrt=())
@@ -153,11 +158,11 @@ class Regret:
             self.history.append(heard)
 
     def note(self, own: Tensor, heard: Tensor) -> None:
-        """Queue rounds, given as [rounds, this rank's tracked agents, …]."""
-        first = min(self.placed.rows[self.team].start, self.tracked)
+        """Queue rounds, given as [rounds, this rank's watched agents, …]."""
+        first = min(self.placed.rows[self.team].start, self.watched)
 
         def whole(rows: Tensor) -> Tensor:
-            padded = rows.new_zeros(len(rows), self.tracked, *rows.shape[2:])
+            padded = rows.new_zeros(len(rows), self.watched, *rows.shape[2:])
             padded[:, first : first + rows.shape[1]] = rows
             return self.placed.ranks.sum(padded)
 
@@ -168,7 +173,9 @@ class Regret:
         if self._pending:
             own, heard = (torch.cat(part) for part in zip(*self._pending, strict=True))
             self._pending = []
-            self.accept(self.folded(self.sums, own, heard), len(own), heard)
+            self.accept(
+                self.folded(self.sums, own, heard), len(own), self.circumstances(own, heard)
+            )
 
     def bound(self) -> Tensor:
         """An upper bound on the average regret; the average regret itself if f is linear."""
@@ -208,7 +215,10 @@ class Regret:
             # Multiples of the golden ratio spread evenly, and fall in step with no period.
             picks = (torch.arange(1, _SKETCH + 1).double() * 0.6180339887 % 1 * len(heard)).long()
             sketch = self._hindsight(heard[picks], None if rounds is None else rounds[picks])
-        start = guess.expand(self.tracked, *guess.shape) if self._best is None else self._best
+        guess = guess[: self.tracked] if self.placed.sharing[self.team] else guess
+        start = (
+            guess.expand(self.tracked, *self.geometry.shape) if self._best is None else self._best
+        )
         bracket = hindsight.minimise(
             oracle, self.geometry, start, 1e-9 if thorough else 1e-6, self.placed.ranks, sketch
         )

@@ -82,7 +82,12 @@ class EquilibriumLayer(nn.Module):
         super().__init__()
         self._rules: dict[str, Any] = {"x": x, "y": y, "maximize": maximize, "convex": convex}
         self._rules |= {"x_penalty": x_penalty, "y_penalty": y_penalty}
-        Game(objective, **self._rules)  # A bad argument is refused here, and not at the first call.
+        # A bad argument is refused here, and not at the first call.
+        if any(Game(objective, **self._rules).sharing):
+            raise InputError(
+                "EquilibriumLayer does not take Private variables. Write every agent's block into "
+                "one set, and let the objective pick its own."
+            )
         if unknown := settings.keys() - _SETTINGS:
             raise InputError(
                 f"EquilibriumLayer has no option {min(unknown)}. Those that it passes to solve are "

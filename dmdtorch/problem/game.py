@@ -163,7 +163,7 @@ class Game(metaclass=_Constructed):
     Args:
         objective: one agent's scalar `f(x, y, data)`, or `f(x, y)` without `data`; a function or
             an `nn.Module`. Or a list with one for each agent.
-        x: team 1's set.
+        x: team 1's set. In it, `Private` marks coordinates that each agent has its own of.
         y: team 2's set.
         data: the agents' private data, a tensor or a dict of tensors with the agent axis first.
             Or a function that loads the data of a `range` of agents, called only for those that
@@ -271,6 +271,14 @@ class Game(metaclass=_Constructed):
     def agents(self) -> tuple[int | None, int | None]:
         """The teams' sizes; None where any size will do."""
         return self.splits[0].agents, self.splits[1].agents
+
+    def _labels(self, team: int, action: Tensor) -> Sequence[str] | None:
+        """A name for each number of an answer, which with private variables has many rows."""
+        names = (self.x_names, self.y_names)[team]
+        if self.sharing[team] is None:
+            return names
+        names = names or tuple(f"[{index}]" for index in range(action[0].numel()))
+        return [f"agent {agent}: {name}" for agent in range(len(action)) for name in names]
 
     def report(self, x: Tensor, y: Tensor) -> dict[str, float]:
         """Further figures about an answer, for `Result.report`. Subclasses override this."""

@@ -84,6 +84,7 @@ class PlacedGame:
 
     Attributes:
         sets: each team's set, with its penalty. `mean` and the agents' objectives leave those out.
+        all_sets: the same, but where agents have sets of their own, for those of all ranks.
         sharing: for each team, which of its coordinates are private; None if none is.
         whole: this game with sets, starts and repairs for whole actions.
         signs: what turns U into each team's cost.
@@ -112,7 +113,7 @@ class PlacedGame:
         self.rows = [ranks.rows(size) for size in agents]
         self._own = slice(self.rows[0].start, self.rows[0].stop)
         x, y = _with_penalty(sets[0], game.x_penalty), _with_penalty(sets[1], game.y_penalty)
-        self._all_sets, self.sets = (x, y), (x._of_agents(self._own), y._of_agents(self._own))
+        self.all_sets, self.sets = (x, y), (x._of_agents(self._own), y._of_agents(self._own))
         self.costs = ranks.jointly(self._place)
         traits = ranks.share([placement.traits(game, t, c) for t, c in enumerate(self.costs)])
         teams = [placement.Traits.joined([own[team] for own in traits]) for team in (0, 1)]
@@ -132,8 +133,9 @@ class PlacedGame:
 
     def _for_whole_actions(self) -> "PlacedGame":
         whole = copy.copy(self)
-        x, y = (whole_set(own, self.agents[0]) for own in self._all_sets)
-        whole._whole, whole.sets, whole.starts = None, (x, y), (self._first(0), self._first(1))
+        x, y = (whole_set(own, self.agents[0]) for own in self.all_sets)
+        whole.sets = whole.all_sets = x, y
+        whole._whole, whole.starts = None, (self._first(0), self._first(1))
         return whole
 
     def _first(self, team: int) -> Tensor:
@@ -191,12 +193,15 @@ class PlacedGame:
         like = in_float64(self.like)
         if like.dtype == self.like.dtype:
             return self
-        return PlacedGame(self.game, self.agents, self._all_sets, like, self.ranks)
+        return PlacedGame(self.game, self.agents, self.all_sets, like, self.ranks)
 
     @functools.cached_property
     def constraints(self) -> Constraints | None:
-        """Both sets with their penalties, on x and y flat and joined, if they have such a form."""
-        return Constraints.joined(geometry._constraints() for geometry in self.sets)
+        """Both sets with their penalties, on x and y flat and joined, if they have such a form.
+
+        Where agents have sets of their own, it is a batch with one for every agent of the team.
+        """
+        return Constraints.joined(geometry._constraints() for geometry in self.all_sets)
 
     @property
     def shares_split(self) -> bool:
@@ -312,25 +317,30 @@ class PlacedGame:
             points = [point.detach().requires_grad_() for point in (x, y)]
             return gradients(self.costs[team].each(points[0], points[1]).sum(), points)
 
+    def closed_form(
+        self, team: int, x: Tensor, y: Tensor, wrt: Sequence[int]
+    ) -> list[Tensor] | None:
+        """`Costs.closed_form`, which takes all agents to be at one point."""
+        return None if any(self.sharing) else self.costs[team].closed_form(x, y, wrt)
+
+    def total(self, team: int, x: Tensor, y: Tensor, rounds: Tensor | None = None) -> Tensor:
+        """The sum of this rank's objectives at each of a batch of whole actions."""
+        costs = self.costs[team]
+        if any(self.sharing):
+            return costs.apart(self.rows_of(0, x), self.rows_of(1, y), rounds)
+        return costs.total(x, y) if rounds is None else costs.total_in(rounds, x, y)
+
     def mean_share(
         self, team: int, x: Tensor, y: Tensor, wrt: Sequence[int], rounds: Tensor | None = None
     ) -> list[Tensor]:
         """This rank's part of `mean`."""
-        costs, private = self.costs[team], any(self.sharing)
-        if (
-            rounds is None
-            and not private
-            and (found := costs.closed_form(x.detach(), y.detach(), wrt))
-        ):
+        costs = self.costs[team]
+        if rounds is None and (found := self.closed_form(team, x.detach(), y.detach(), wrt)):
             share = costs.agents / self.agents[team]
             return found if share == 1 else [part * share for part in found]
         with torch.enable_grad():
             points = [p.detach().requires_grad_(i in wrt) for i, p in enumerate((x, y))]
-            if private:
-                total = costs.apart(self.rows_of(0, points[0]), self.rows_of(1, points[1]), rounds)
-            else:
-                total = costs.total(*points) if rounds is None else costs.total_in(rounds, *points)
-            values = total * (1 / self.agents[team])
+            values = self.total(team, points[0], points[1], rounds) * (1 / self.agents[team])
             slopes = gradients(values.sum(), [points[i] for i in wrt]) if wrt else ()
         return [values.detach(), *slopes]
 

@@ -18,6 +18,7 @@ from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.metrics import regret
+from dmdtorch.metrics.private_regret import regret_tracker
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame, geometries
@@ -108,7 +109,7 @@ class Session:
         settings = self.settings
         self.states: list[State] = self._new_round().start(estimates)
         self.regrets = [
-            regret.Regret(self.placed, team, tracked, settings.regret_history or 0, start=self.k)
+            regret_tracker(self.placed, team, tracked, settings.regret_history or 0, self.k)
             for team in (0, 1)
             if (tracked := self._tracked(team))
         ]

@@ -60,6 +60,7 @@ def _hops(communication: Communication, ups: Sequence[Tree], downs: Sequence[Tre
     ):
         across = all_links(communication.channels[2 + team].sequence)
         told, children = across.indices[across.indptr[:-1]], up.children
+        told = np.arange(len(told)) if any(communication.sharing) else told
         hops += [
             _Hop(team, team, up.parents, children, partial[children], partial[up.parents]),
             _Hop(team, team, children, down.parents, total[down.parents], total[children]),
@@ -88,7 +89,7 @@ class Delivery:
         self._first = np.searchsorted(needs, np.arange(len(self._awaited) + 1))
         self._switching = [not channel.sequence.fixed for channel in communication.channels]
         self._faulty = any(map(communication.faults.uses, _DELAYING))
-        self._always: Trip | None = None
+        self._always: dict[bool, Trip] = {}
 
     def _freed(self, stages: np.ndarray) -> np.ndarray:
         starts, counts = self._first[stages], self._first[stages + 1] - self._first[stages]
@@ -116,12 +117,14 @@ class Delivery:
                 works &= mask.cpu().numpy()
         return works
 
-    def trip(self, clock: int) -> Trip:
-        """One sum that begins at this exchange."""
-        if self._always:
-            return self._always
+    def trip(self, clock: int, *, across: bool = False) -> Trip:
+        """One sum that begins at this exchange; or with `across`, only the rivals' messages."""
+        if across in self._always:
+            return self._always[across]
         awaited, messages = self._awaited.copy(), np.zeros(2, int)
-        pending, now, last_heard = self._freed(np.flatnonzero(awaited == 0)), clock, clock
+        first = self._freed(np.flatnonzero(awaited == 0))
+        pending = np.flatnonzero(self._channel >= 2) if across else first
+        now = last_heard = clock
         while len(pending):
             try:
                 sent, heard = self._attempt(pending, now)
@@ -138,5 +141,5 @@ class Delivery:
                 raise Undelivered
         trip = Trip(now - clock, (int(messages[0]), int(messages[1])))
         if not (self._faulty or any(self._switching)):
-            self._always = trip
+            self._always[across] = trip
         return trip

@@ -1,4 +1,4 @@
-"""Each agent's first and second derivatives of its own cost, at a point that all of them hold."""
+"""Each agent's first and second derivatives of its own cost, at the point that it holds."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,10 @@ def curved_in(placed: PlacedGame, team: int) -> tuple[int, ...]:
 
 
 def _spread(placed: PlacedGame, team: int, point: Sequence[Tensor]) -> list[Tensor]:
-    return [part.expand(len(placed.rows[team]), *part.shape) for part in point]
+    return [
+        part.expand(len(placed.rows[team]), *own.shape)
+        for part, own in zip(point, placed.sets, strict=True)
+    ]
 
 
 def gradients(placed: PlacedGame, point: Sequence[Tensor]) -> list[Tensor]:

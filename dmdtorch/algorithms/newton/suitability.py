@@ -22,6 +22,15 @@ def _too_large(unknowns: int) -> str | None:
     return f"its matrix would have {unknowns:,} rows, and its limit is {_MOST_UNKNOWNS:,}"
 
 
+def _too_many(numbers: int) -> str | None:
+    if numbers <= _MOST_NUMBERS:
+        return None
+    return (
+        f"the agents' second derivatives would be {numbers:,} numbers, and its limit is "
+        f"{_MOST_NUMBERS:,}"
+    )
+
+
 def from_description(
     game: Game, agents: tuple[int, int], faults: Faults, device: torch.device
 ) -> str | None:
@@ -41,18 +50,27 @@ def from_description(
     size = game.x.size + game.y.size
     if reason := _too_large(size):
         return reason
-    if (numbers := (agents[0] * game.x.size + agents[1] * game.y.size) * size) > _MOST_NUMBERS:
-        return (
-            f"the agents' second derivatives would be {numbers:,} numbers, and its limit is "
-            f"{_MOST_NUMBERS:,}"
-        )
-    return None
+    if any(game.sharing):
+        return _too_many(agents[0] * game.x.size * game.y.size)
+    return _too_many((agents[0] * game.x.size + agents[1] * game.y.size) * size)
+
+
+def _held_by_pairs(placed: PlacedGame) -> int:
+    """With private variables: the second derivatives, and the rows of the pairs' own unknowns."""
+    assert placed.constraints is not None
+    sizes, unknowns = [geometry.size for geometry in placed.sets], placed.constraints.unknowns
+    shared = sum(own.size if own else size for own, size in zip(placed.sharing, sizes, strict=True))
+    curved = sum(size**2 for size, linear in zip(sizes, placed.linear, strict=True) if not linear)
+    return placed.agents[0] * (curved + 2 * (unknowns - shared) * unknowns)
 
 
 def from_sets(placed: PlacedGame) -> str | None:
-    if placed.constraints:
-        return _too_large(placed.constraints.unknowns)
-    lacking = next(geometry for geometry in placed.sets if not geometry._constraints())
+    private = any(placed.sharing)
+    if private and placed.ranks.size > placed.agents[0]:
+        return "with private variables it needs an agent in every process"
+    if constraints := placed.constraints:
+        return _too_large(constraints.unknowns) or _too_many(private and _held_by_pairs(placed))
+    lacking = next(geometry for geometry in placed.all_sets if not geometry._constraints())
     return (
         f"it needs sets and penalties as constraints, which {lacking!r} does not give. The "
         "built-in sets and L1 do"

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from dmdtorch.algorithms.newton import derivatives
 from dmdtorch.algorithms.newton.delivery import Delivery
 from dmdtorch.algorithms.newton.trees import Tree, TreeSum, all_links
 from dmdtorch.graphs.communication import Communication
+from dmdtorch.interior import Solver
 from dmdtorch.problem.placed import PlacedGame
 
 T = TypeVar("T")
@@ -39,19 +41,27 @@ class Sums:
     Attributes:
         affine: whether the costs are bilinear. Their one matrix is then summed once, and gives
             every gradient with no further message.
+        rows: how many points the solver works on, which here is the one that all agents hold.
         estimates: those of this rank's agents, which the first step starts from.
     """
 
     def __init__(self, placed: PlacedGame, communication: Communication) -> None:
-        self._placed, self.spending = placed, Spending()
+        self._placed, self.spending, self.rows = placed, Spending(), 1
         links = [all_links(channel.sequence) for channel in communication.channels[:2]]
         ups, downs = ([Tree.within(own, down=down) for own in links] for down in (False, True))
-        self._adders = [TreeSum(tree, placed.ranks) for tree in ups]
-        self._delivery = Delivery(communication, ups, downs)
+        self._ups, self._delivery = ups, Delivery(communication, ups, downs)
         self._sizes = [geometry.size for geometry in placed.sets]
         self.estimates: Sequence[Tensor] = ()
         self._jacobian: Tensor | None = None
         self.affine = not placed.ranks.any(any(c.agents and not c.bilinear for c in placed.costs))
+
+    @cached_property
+    def _adders(self) -> list[TreeSum]:
+        return [TreeSum(tree, self._placed.ranks) for tree in self._ups]
+
+    def solver(self, *, daring: bool) -> Solver:
+        assert self._placed.constraints is not None
+        return Solver(self, self._placed.constraints.to(self._placed.like.device), daring=daring)
 
     def run(self, work: Callable[[], T]) -> T:
         """Every rank calls this and gets the result. The other methods work only inside it."""
@@ -69,13 +79,16 @@ class Sums:
         self._spend(1, self._sizes)
         return self._gradients(points)
 
-    def jacobian(self, points: Tensor) -> Tensor:
+    def jacobian(self, points: Tensor) -> Any:
         if self._jacobian is None or not self.affine:
             self._placed.ranks.request("_curvatures", points)
             self._jacobian, numbers = self._curvatures(points)
-            rows = [size if sent else 1 for size, sent in zip(self._sizes, numbers, strict=True)]
-            self._spend(max(rows), numbers)
+            self._spend(self._passes(numbers), numbers)
         return self._jacobian
+
+    def _passes(self, numbers: Sequence[int]) -> int:
+        """The backward passes behind second derivatives with so many numbers for each team."""
+        return max(size if sent else 1 for size, sent in zip(self._sizes, numbers, strict=True))
 
     def recall(self, points: Tensor) -> None:
         """Restore a bilinear game's matrix, which the agents of a resumed run have paid for."""
@@ -98,8 +111,8 @@ class Sums:
     def _starts(self, _: None) -> Tensor:
         return torch.cat([self._mean(*team) for team in enumerate(self._own_points())], 1)
 
-    def _spend(self, gradient_calls: int, numbers: Sequence[int]) -> None:
-        trip, spending = self._delivery.trip(self.spending.clock), self.spending
+    def _spend(self, gradient_calls: int, numbers: Sequence[int], *, across: bool = False) -> None:
+        trip, spending = self._delivery.trip(self.spending.clock, across=across), self.spending
         spending.clock += trip.exchanges
         spending.gradient_calls += gradient_calls
         # A message also carries the number of the sum that it belongs to.
@@ -122,21 +135,24 @@ class Sums:
     @torch.inference_mode(False)
     def _curvatures(self, points: Tensor) -> tuple[Tensor, list[int]]:
         """The Jacobian, and the numbers in each team's messages. A block of zeros is not sent."""
-        placed, sizes, numbers = self._placed, self._sizes, [0, 0]
-        point, spans = (
-            self.parts(points[0].to(placed.like, copy=True)),
-            (slice(sizes[0]), slice(sizes[0], None)),
-        )
-        jacobian = placed.like.new_zeros(1, sum(sizes), sum(sizes))
+        sizes, like = self._sizes, self._placed.like
+        blocks, numbers = self._blocks(self.parts(points[0].to(like, copy=True)))
+        spans = slice(sizes[0]), slice(sizes[0], None)
+        jacobian = like.new_zeros(1, sum(sizes), sum(sizes))
+        for (team, side), block in blocks.items():
+            jacobian[:, spans[team], spans[side]] = mean = self._mean(team, block)
+            if side != team:
+                jacobian[:, spans[side], spans[team]] = -mean.mT
+        return jacobian, numbers
+
+    def _blocks(self, point: Sequence[Tensor]) -> tuple[dict[tuple[int, int], Tensor], list[int]]:
+        """The agents' second derivatives by team and side, and how many an agent of each has."""
+        placed, sizes, numbers, found = self._placed, self._sizes, [0, 0], {}
         for team in (0, 1):
             blocks = derivatives.curvatures(placed, team, point)
             for side, block in zip(derivatives.curved_in(placed, team), blocks, strict=True):
-                if not placed.ranks.any(block is not None):
-                    continue
-                if block is None:
-                    block = placed.like.new_zeros(len(placed.rows[team]), sizes[team], sizes[side])
-                jacobian[:, spans[team], spans[side]] = mean = self._mean(team, block)
-                numbers[team] += mean.numel()
-                if side != team:
-                    jacobian[:, spans[side], spans[team]] = -mean.mT
-        return jacobian, numbers
+                if placed.ranks.any(block is not None):
+                    shape = len(placed.rows[team]), sizes[team], sizes[side]
+                    found[team, side] = placed.like.new_zeros(shape) if block is None else block
+                    numbers[team] += sizes[team] * sizes[side]
+        return found, numbers

@@ -59,7 +59,9 @@ class Board:
         earlier = sorted(folder.glob(_PATTERN))
         # TensorBoard reads files in the order of their names.
         self.path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
-        self._names = (game.x_names, game.y_names)
+        # A row's names do not fit a whole action, which holds every agent's block.
+        pairs = zip((game.x_names, game.y_names), game.sharing, strict=True)
+        self._names = [None if sharing else names for names, sharing in pairs]
         self._write(Event(file_version="brain.Event:2"))
         # From its second start mark on, a TensorBoard that is already open drops what it has read.
         self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))

@@ -71,7 +71,8 @@ def save_config(folder: Path, text: str) -> None:
 def _strategies(result: Result) -> str:
     game = result.game
     table: list[Sequence[Any]] = [("player", "index", "name", "value")]
-    for player, point, names in (("x", result.x, game.x_names), ("y", result.y, game.y_names)):
+    for team, (player, point) in enumerate((("x", result.x), ("y", result.y))):
+        names = game._labels(team, point)
         for index, value in enumerate(point.flatten().tolist()):
             table.append((player, index, names[index] if names else "", value))
     return csv_text(table)

@@ -40,7 +40,8 @@ class Result:
     """A run's answer, its certificate, and how it got there.
 
     Attributes:
-        x: team 1's action: the team's mean of the estimates that `answer` names.
+        x: team 1's action: the team's mean of the estimates that `answer` names. With `Private`
+            variables it has a row for each agent, which repeats the shared coordinates.
         y: team 2's action.
         value: U(x, y), in the game's own sign.
         gap: an upper bound on the duality gap of (x, y), if `gap_kind` is "certificate".
@@ -148,8 +149,8 @@ class Result:
             facts.append(("game", _CONVEXITY[self.convexity]))
         if self.shortfall and not self.converged:
             facts.append(("why", self.shortfall))
-        facts.append(("x", display.action(self.x, self.game.x_names)))
-        facts.append(("y", display.action(self.y, self.game.y_names)))
+        facts.append(("x", display.action(self.x, self.game._labels(0, self.x))))
+        facts.append(("y", display.action(self.y, self.game._labels(1, self.y))))
         regrets = [
             f"team {team[-1]} {_REGRET_MARKS[self.regret_kind[team]]}{max(values):.3g}"
             for team, values in self.average_regret.items()
