@@ -37,6 +37,20 @@ def test_the_matched_filter_as_a_custom_game(train_command):
     assert summary["value"] == pytest.approx(worst @ worst / 0.5, abs=1e-9)
 
 
+def test_the_vehicles_charge_at_the_least_cost(tmp_path):
+    example = runpy.run_path(EXAMPLES / "charging.py")
+    result = example["main"](9, tmp_path / "charging.png")
+    game, tariff = result.game, example["TARIFF"].numpy()
+    feeder = np.tile(np.eye(14), 9), np.full(14, 9 * 2.0)
+    needs = np.eye(9).repeat(14, 1), game.needs
+    best = linprog(
+        np.tile(tariff, 9), *feeder, *needs, np.c_[np.zeros(126), game.powers.numpy().repeat(14)]
+    )
+    assert 9 * result.value == pytest.approx(best.fun)
+    assert result.y.tolist() == pytest.approx(-best.ineqlin.marginals, abs=1e-7)
+    assert (tmp_path / "charging.png").stat().st_size > 10_000
+
+
 def test_the_neural_cost_finds_the_saddle_of_the_sampled_costs():
     path = EXAMPLES / "neural_cost.py"
     assert len(path.read_text().splitlines()) < 20

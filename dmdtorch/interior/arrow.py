@@ -107,7 +107,8 @@ class Arrow:
 
 
 def _largest(block: Tensor, scale: Tensor) -> Tensor:
-    return pad(block * scale[:, None], (0, 1)).amax(2)
+    scaled = block * scale[:, None]
+    return scaled.amax(2) if scaled.shape[2] else scaled.sum(2)
 
 
 class ArrowSystem:
