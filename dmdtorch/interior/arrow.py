@@ -17,9 +17,9 @@ from dmdtorch.interior.coupling import Coupled
 from dmdtorch.interior.linear import REGULARISATION, Dense, ruiz, times
 
 # A part's own block may be singular where the whole is not, as for a free variable with a linear
-# cost. Its pivots are then this regularisation, and its complement is exact only to eps over it.
-# So it is √eps, and each refinement gains as many digits again.
-_OWN_SHIFT, _REFINEMENTS = 1.5e-8, 2
+# cost. Its pivots are then the regularisation, and its complement is exact only to eps over that.
+# Such a part takes √eps instead, and each refinement gains as many digits again.
+_LARGER_SHIFT, _REFINEMENTS = 1.5e-8, 2
 
 
 @dataclass(frozen=True)
@@ -118,18 +118,24 @@ class ArrowSystem:
         shared, own = matrix.split(diagonal)
         corner, own = shared[:1].diag_embed().add_(matrix.corner), own.diag_embed().add_(matrix.own)
         self._matrix = matrix = replace(matrix, corner=corner, own=own)
-        self._scale = scale = self._equilibration()
-        block = (own * scale[:, None]).mul_(scale[..., None])
-        block.diagonal(0, 1, 2).add_(_OWN_SHIFT * (shift / REGULARISATION))
-        self._factors = torch.linalg.lu_factor_ex(block)[:2]
-        self._response = self._local(matrix.below)
+        units, self._scale = matrix.split(self._equilibration())
+        self._factorise(shift)
+        growth = _largest(self._response.abs() / self._scale[..., None], units)
+        if not (stable := growth.amax(1, keepdim=True) < 1 / _LARGER_SHIFT).all():
+            self._factorise(shift * torch.where(stable, 1, _LARGER_SHIFT / REGULARISATION).to(growth))
         # One product adds up the parts' complements, which together could fill the memory.
         added = torch.einsum("psi,pit->st", matrix.above, self._response)
         complement = corner - matrix.parts.mean(added[None])
         self._shared = Dense(complement, shift) if complement.numel() else torch.clone
 
+    def _factorise(self, shift: Tensor | float) -> None:
+        block = (self._matrix.own * self._scale[:, None]).mul_(self._scale[..., None])
+        block.diagonal(0, 1, 2).add_(shift)
+        self._factors = torch.linalg.lu_factor_ex(block)[:2]
+        self._response = self._local(self._matrix.below)
+
     def _equilibration(self) -> Tensor:
-        """For the parts' own unknowns. A whole row shows its units, where its block may be 0."""
+        """A whole row shows an unknown's units, where its own block may be 0."""
         sizes = self._matrix.sizes
 
         def largest(scale: Tensor) -> Tensor:
@@ -141,7 +147,7 @@ class ArrowSystem:
             )
 
         diagonal = sizes.join(sizes.corner.diagonal(0, 1, 2), sizes.own.diagonal(0, 1, 2))
-        return sizes.split(ruiz(diagonal, largest))[1]
+        return ruiz(diagonal, largest)
 
     def _local(self, rights: Tensor) -> Tensor:
         scale = self._scale[..., None]
