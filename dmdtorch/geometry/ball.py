@@ -60,7 +60,7 @@ class Ball(Geometry):
     tensor([0.6000, 0.8000])
     """
 
-    _parameters = ("center", "radius")
+    _stacked = ("center", "radius")
 
     def __init__(self, center: ArrayLike | Tensor, radius: float | Tensor) -> None:
         self._built_from = sources.of(center=center, radius=radius)

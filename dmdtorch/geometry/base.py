@@ -53,9 +53,9 @@ class Geometry(ABC):
     bounded: bool = True
     nonnegative: bool = False
     # Where each agent has a set of its own, this is (agents,). Points are then
-    # [..., agents, *shape], and the attributes named in `_parameters` have that axis first.
+    # [..., agents, *shape], and the attributes named in `_stacked` have that axis first.
     _agent_axis: tuple[int, ...] = ()
-    _parameters: ClassVar[tuple[str, ...]] = ()
+    _stacked: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: object) -> None:
         """A subclass that changes a set does not inherit the shortcuts that hold for its parent."""
@@ -260,7 +260,7 @@ class Geometry(ABC):
             return self
         chosen = copy.copy(self)
         chosen._agent_axis = (len(range(*self._agent_axis)[agents]),)
-        for name in self._parameters:
+        for name in self._stacked:
             setattr(chosen, name, getattr(self, name)[agents])
         return chosen
 

@@ -23,7 +23,7 @@ class Box(Geometry):
     tensor([0.0000, 7.5000])
     """
 
-    _parameters = ("low", "high")
+    _stacked = ("low", "high")
 
     def __init__(self, low: ArrayLike | Tensor, high: ArrayLike | Tensor) -> None:
         self._built_from = sources.of(low=low, high=high)

@@ -28,7 +28,7 @@ class CappedSimplex(Geometry):
     """
 
     nonnegative = True
-    _parameters = ("cap", "total", "_whole", "_full")
+    _stacked = ("cap", "total", "_whole", "_full")
 
     def __init__(self, dim: int, cap: float | Tensor, total: float | Tensor = 1.0) -> None:
         self._built_from = sources.of(dim=dim, cap=cap, total=total)

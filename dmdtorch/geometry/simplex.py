@@ -37,7 +37,7 @@ class Simplex(Geometry):
     """
 
     nonnegative = True
-    _parameters = ("total",)
+    _stacked = ("total",)
     _built_from: sources.Sources | None = None  # An earlier release's pickle has none.
 
     def __init__(self, dim: int, total: float | Tensor = 1.0, *, mirror: str | None = None) -> None:

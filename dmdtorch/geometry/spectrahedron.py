@@ -45,7 +45,7 @@ class Spectrahedron(Geometry):
             [0.5000, 0.5000]])
     """
 
-    _parameters = ("trace",)
+    _stacked = ("trace",)
 
     def __init__(self, dim: int, trace: float | Tensor = 1.0) -> None:
         self._built_from = sources.of(dim=dim, trace=trace)

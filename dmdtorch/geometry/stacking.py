@@ -18,7 +18,7 @@ from dmdtorch.geometry.simplex import Simplex
 from dmdtorch.geometry.spectrahedron import Spectrahedron
 from dmdtorch.interior import Constraints
 
-# The kinds whose methods broadcast over their `_parameters`. A subclass's methods may not.
+# The kinds whose methods broadcast over their `_stacked`. A subclass's methods may not.
 _KINDS: dict[type, type[Geometry]] = {
     **dict.fromkeys((Box, Reals, Orthant), Box),
     **{kind: kind for kind in (Simplex, CappedSimplex, Ball, Spectrahedron)},
@@ -37,7 +37,7 @@ def stacked(sets: Sequence[Geometry]) -> Geometry:
     elif kind and len({(_KINDS.get(type(own)), vars(own).get("mirror")) for own in sets}) == 1:
         joined = object.__new__(kind)
         vars(joined).update(vars(first), _built_from=None, _agent_axis=(len(sets),))
-        for name in kind._parameters:
+        for name in kind._stacked:
             setattr(joined, name, _rows([getattr(own, name) for own in sets], len(first.shape)))
         vars(joined).pop("_everything", None)  # The first box's cache.
         joined.bounded = all(own.bounded for own in sets)

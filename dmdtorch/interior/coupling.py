@@ -49,10 +49,11 @@ class Coupled(Coupling):
         mask: which unknowns the parts have in common.
         shared: the places of those.
         own: the places of the others.
+        here: the parts that live in this process.
     """
 
-    def __init__(self, mask: Tensor, over: Reductions) -> None:
-        self.mask, self.over = mask, over
+    def __init__(self, mask: Tensor, over: Reductions, here: slice = slice(None)) -> None:
+        self.mask, self.over, self.here = mask, over, here
         self.shared, self.own = mask.nonzero()[:, 0], (~mask).nonzero()[:, 0]
 
     def mean(self, numbers: Tensor) -> Tensor:

@@ -84,6 +84,14 @@ class Lagrangian:
         self._linear = slice(self.size, self.size + rows.shape[-2])
         self._terms = slice(self._linear.stop - len(sparse), self._linear.stop)
 
+    def keep(self, problems: slice) -> None:
+        """Drop the batch's other problems. The unknowns and slacks stay those of all."""
+        if self.constraints.batch:
+            self.constraints = self.constraints.of_problem(problems)
+            for name in ("sign", "limit", "absent", "constrained", "outward", "_rows", "_rights"):
+                if (rows := getattr(self, name)) is not None:
+                    setattr(self, name, rows[problems])
+
     def with_multipliers(self, chosen: Tensor) -> Tensor:
         """Flags for all unknowns: the `chosen` coordinates, and the multipliers of their rows."""
         touched = ((self._rows != 0) & chosen).any(-1)

@@ -132,12 +132,12 @@ class Solver:
         daring: bool = False,
         parts: Coupled | None = None,
     ) -> None:
-        self.field, self.constraints = field, constraints
-        self._daring = daring
-        self.form = Lagrangian(constraints)
-        self.coupling = (
-            Coupled(self.form.with_multipliers(parts.mask), parts.over) if parts else Coupling()
-        )
+        self.field, self._daring = field, daring
+        self.form, self.coupling = Lagrangian(constraints), Coupling()
+        if parts:
+            self.coupling = Coupled(self.form.with_multipliers(parts.mask), parts.over, parts.here)
+            self.form.keep(parts.here)
+        self.constraints = self.form.constraints
         self._degree = max(1, self.form.bounds + sum(n for _, n in constraints.matrices))
         self._affine = field.affine and not constraints.spheres
         self._matrix: Matrix | Arrow | None = None

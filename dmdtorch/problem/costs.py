@@ -130,7 +130,8 @@ class Batched(Costs):
             map_data(lambda leaf: leaf.expand(len(x), *leaf.shape).flatten(0, 1), part)
             for part in self.arguments
         ]
-        return self.each(x.flatten(0, 1), y.flatten(0, 1), arguments).view(x.shape[:2]).sum(1)
+        values = torch.vmap(self.function)(x.flatten(0, 1), y.flatten(0, 1), *arguments)
+        return values.view(x.shape[:2]).sum(1)
 
     def grid(self, x: Tensor, y: Tensor, data: Data) -> Tensor:
         weights = [

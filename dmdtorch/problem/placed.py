@@ -149,13 +149,14 @@ class PlacedGame:
     def _for_rows(self, team: int, repair: ties.Repair) -> ties.Repair:
         if self.sharing[team] is None:
             return repair
-        inside, landmarks, damping = (
-            None if own is None else self.rows_of(team, own)
-            for own in (repair.inside, repair.landmarks, repair.damping)
+        rows = functools.partial(self.rows_of, team)
+        return replace(
+            repair,
+            geometry=self.sets[team],
+            inside=rows(repair.inside),
+            landmarks=rows(repair.landmarks),
+            damping=None if repair.damping is None else rows(repair.damping),
         )
-        assert inside is not None
-        assert landmarks is not None
-        return ties.Repair(self.sets[team], inside, repair.nudge, repair.where, landmarks, damping)
 
     def rows_of(self, team: int, actions: Tensor, viewers: int | None = None) -> Tensor:
         """A team's whole actions as this rank's agents see them: `[..., agents, *shape]`.

@@ -110,17 +110,22 @@ def test_a_load_that_cannot_be_met_does_not_converge():
         assert not dmd.solve(game, steps=2000).converged
 
 
-def over_ranks(engine):
+def over_ranks(engine, folder):
+    """Only agent 0 of the plants has a fixed output, and the second rank has no lone agent."""
     game, ring = fleets.quadratic(5, convex=True), dmd.Network.ring(5, directed=True)
+    plants, lone = fleets.plants(3)[0], fleets.quadratic(1, convex=True)
+    plants.convex, plants.x_penalty = True, dmd.L1(0.5)
+    dmd.train(plants, algorithm="newton", steps=2, engine=engine, folder=folder, reference=False)
     runs = [
-        dmd.train(fleets.plants(5)[0], ring, algorithm="newton", tol=1e-6, engine=engine),
+        dmd.train(plants, steps=30, tol=1e-6, engine=engine, resume=folder),
         dmd.train(game, ring, algorithm="tracking", lr=0.1, steps=30, engine=engine, track=4),
         dmd.train(game, ring, algorithm="gt_gda", steps=9, engine=engine, faults=faults.Drop(0.3)),
+        dmd.train(lone, algorithm="optimistic", steps=3, engine=engine),
     ]
     return [(r.x, r.y, r.value, r.gap, r.steps, r.cost, r.average_regret) for r in runs]
 
 
-def test_ranks_match_one_process(launcher):
-    alone = over_ranks("eager")
-    for found in launcher.values(2, over_ranks, "distributed"):
+def test_ranks_match_one_process(launcher, tmp_path):
+    alone = over_ranks("eager", tmp_path / "alone")
+    for found in launcher.values(2, over_ranks, "distributed", tmp_path / "ranks"):
         assert_close(found, alone, rtol=1e-9, atol=1e-9)

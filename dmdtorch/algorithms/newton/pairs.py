@@ -33,14 +33,14 @@ class PairSums(Sums):
             own.mask(placed.like).flatten() if own else placed.like.new_ones(size).bool()
             for own, size in zip(placed.sharing, self._sizes, strict=True)
         ]
-        self._parts = Coupled(torch.cat(masks), self)
+        here = slice(placed.rows[0].start, placed.rows[0].stop)
+        self._parts = Coupled(torch.cat(masks), self, here)
         self._shared, self._own = masks, [~mask for mask in masks]
 
     def solver(self, *, daring: bool) -> Solver:
-        placed, own = self._placed, self._placed.rows[0]
-        assert placed.constraints is not None
-        constraints = placed.constraints.of_problem(slice(own.start, own.stop))
-        return Solver(self, constraints.to(placed.like.device), daring=daring, parts=self._parts)
+        assert self._placed.constraints is not None
+        constraints = self._placed.constraints.to(self._placed.like.device)
+        return Solver(self, constraints, daring=daring, parts=self._parts)
 
     def run(self, work: Callable[[], T]) -> T:
         return work()
