@@ -4,8 +4,10 @@ A generator's stream depends on who drew before. A hash does not, so block lengt
 of ranks and resuming change no draw, and a checkpoint's whole random state is the seed.
 """
 
+import contextlib
 import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,3 +67,28 @@ class Draws:
         """Standard normal, by the Box–Muller transform."""
         radius, angle = ((keys.key.to(dtype) + 0.5) / 2**32 for keys in (self, self.fold(1)))
         return (-2 * radius.log()).sqrt() * (2 * math.pi * angle).cos()
+
+
+def torch_generators(device: torch.device) -> list[torch.Generator]:
+    """The global generators of the CPU and of `device`, from which dropout and `randn` draw."""
+    if device.type in ("cpu", "meta"):
+        return [torch.default_generator]
+    backend = torch.get_device_module(device)
+    if device.type == "mps":
+        return [torch.default_generator, backend._get_default_mps_generator()]
+    backend.init()
+    index = backend.current_device() if device.index is None else device.index
+    return [torch.default_generator, backend.default_generators[index]]
+
+
+@contextlib.contextmanager
+def seeded_torch(key: int, device: torch.device) -> Iterator[None]:
+    """A block in which those generators start from `key`. Afterwards they are as before."""
+    before = [(generator, generator.get_state()) for generator in torch_generators(device)]
+    try:
+        for generator, _ in before:
+            generator.manual_seed(key)
+        yield
+    finally:
+        for generator, state in before:
+            generator.set_state(state)

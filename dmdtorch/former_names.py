@@ -8,6 +8,7 @@ from dmdtorch.certify import gap, reference
 from dmdtorch.distributed import ranks
 from dmdtorch.nn import Arena
 from dmdtorch.problem import adapters, bilinear, costs, game, placed
+from dmdtorch.problem.modules import batching, launch, loader, parameter, projection, team, weights
 from dmdtorch.run.record import result
 
 _MODULES = {
@@ -18,6 +19,13 @@ _MODULES = {
     "games.match": placed,
     "metrics.gap": gap,
     "metrics.reference": reference,
+    "nn.batching": batching,
+    "nn.launch": launch,
+    "nn.loader": loader,
+    "nn.module_team": team,
+    "nn.parameter": parameter,
+    "nn.projection": projection,
+    "nn.weights": weights,
     "ranks": ranks,
     "run.result": result,
 }

@@ -2,12 +2,12 @@
 
 from dmdtorch.nn.arena import Arena
 from dmdtorch.nn.layer import EquilibriumLayer
-from dmdtorch.nn.loader import AgentLoader
 from dmdtorch.nn.mixing import GraphMixing
 from dmdtorch.nn.module_arena import ModuleArena
-from dmdtorch.nn.parameter import GeometricParameter
 from dmdtorch.nn.saddle import SaddleNet
 from dmdtorch.nn.team import Agent, Team
+from dmdtorch.problem.modules.loader import AgentLoader
+from dmdtorch.problem.modules.parameter import GeometricParameter
 
 __all__ = [
     "Agent",

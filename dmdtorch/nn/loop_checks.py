@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.errors import DmdWarning, InputError
-from dmdtorch.nn.parameter import GeometricParameter
+from dmdtorch.problem.modules.parameter import GeometricParameter
 
 # Testing membership costs a projection, so after the first rounds it is done now and then.
 _FIRST_ROUNDS, _EVERY = 16, 64

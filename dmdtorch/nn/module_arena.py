@@ -2,43 +2,24 @@
 
 import contextlib
 import functools
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dmdtorch import arguments
-from dmdtorch.draws import Draws
-from dmdtorch.errors import DmdWarning, InputError, NumericalError
+from dmdtorch.draws import Draws, seeded_torch
+from dmdtorch.errors import InputError, NumericalError
 from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication
-from dmdtorch.nn.batching import Batching, forked_generators
-from dmdtorch.nn.launch import launched_ranks
 from dmdtorch.nn.loop_checks import LoopChecks
 from dmdtorch.nn.mixing import heard_rivals
-from dmdtorch.nn.module_team import ModuleTeam, Player, as_player
-from dmdtorch.nn.weights import Inventory, Weights, flattened, unflattened
-
-
-def _cost(returned: Any, team: int) -> Tensor:
-    """The team's cost, from U or from a pair of costs."""
-    pair = isinstance(returned, tuple | list)
-    parts = returned if pair else [returned]
-    if len(parts) != 1 + pair or not all(isinstance(p, Tensor) and p.numel() == 1 for p in parts):
-        found = ", ".join(
-            f"shape {tuple(part.shape)}" if isinstance(part, Tensor) else type(part).__name__
-            for part in parts
-        )
-        raise InputError(
-            "the loss must return one agent's scalar tensor, or a pair with each team's cost; it "
-            f"returned {found}."
-        )
-    return (parts[team] if pair else -returned if team else returned).reshape(())
+from dmdtorch.problem.modules.costs import ModuleCosts
+from dmdtorch.problem.modules.launch import launched_ranks
+from dmdtorch.problem.modules.team import ModuleTeam, Player
+from dmdtorch.problem.modules.weights import Weights, flattened, unflattened
 
 
 class ModuleArena(nn.Module):
@@ -102,9 +83,10 @@ class ModuleArena(nn.Module):
         self.loss = loss
         self.costs: tuple[Tensor, ...] = ()
         self._connected: Communication | None = None
-        self._heard: list[Tensor] = []
+        self._heard: list[Weights] = []
+        self._exchanged: list[Tensor] = []
         self._checks = LoopChecks()
-        self._batching = Batching()
+        self._evaluate = ModuleCosts(loss)
         communication = self._connect(self._shared())
         for number, team in enumerate(self._teams):
             ones = communication.channels[0].like.new_ones(len(team.rows), 1)
@@ -160,12 +142,13 @@ class ModuleArena(nn.Module):
                 for rows, mass in zip(flat, masses, strict=True)
             ]
             inboxes = communication.exchange(k, states, 1)
-            flat, self._heard = [i.mixed for i in inboxes], [i.heard for i in inboxes]
+            flat, heard = [i.mixed for i in inboxes], [i.heard for i in inboxes]
             for mass, inbox in zip(masses, inboxes, strict=True):
                 if isinstance(mass, Tensor) and inbox.mass is not None:
                     mass.copy_(inbox.mass)
         else:
-            self._heard = heard_rivals(communication, k, flat)
+            heard = heard_rivals(communication, k, flat)
+        self._heard = [unflattened(*pair) for pair in zip(heard, shared[::-1], strict=True)]
         parameters, values = [], []
         for rows, stacks in zip(flat, shared, strict=True):
             for name, mixed in unflattened(rows, stacks).items():
@@ -174,6 +157,7 @@ class ModuleArena(nn.Module):
                 if isinstance(stacks[name], nn.Parameter):
                     parameters.append(stacks[name])
                     values.append(mixed)
+        self._exchanged = parameters
         self._checks.after_exchange(k, parameters, values)
 
     def forward(self, batch: Any = None, batch2: Any = None) -> Tensor:
@@ -185,17 +169,10 @@ class ModuleArena(nn.Module):
             batch2: team 2's own batch; by default, agent i of both teams gets the same.
         """
         self._checks.require_exchange()
-        found, flaw = [team.inventory() for team in self._teams], self._batching.flaw
         batches = (batch, batch if batch2 is None else batch2)
+        self._evaluate.loss = self.loss
         with self._own_random_numbers():
-            costs = [self._play(number, found, batches[number]) for number in (0, 1)]
-        if self._batching.flaw != flaw and self._ranks.rank == 0:
-            warnings.warn(
-                "torch.vmap cannot batch this loss, so it runs one agent at a time, which is "
-                f"slower: {self._batching.flaw}.",
-                DmdWarning,
-                stacklevel=4,
-            )
+            costs = [self._evaluate(n, self._teams, self._heard[n], batches[n]) for n in (0, 1)]
         self.costs = tuple(own.detach() for own in costs)
         # Push-sum divides an agent's gradient by its mass, so that all agents count alike.
         first, second = (
@@ -205,9 +182,7 @@ class ModuleArena(nn.Module):
         total = first + second
         if not total.isfinite():
             self._refuse_non_finite()
-        shared = [team.shared(own.weights) for team, own in zip(self._teams, found, strict=True)]
-        stacks = (stack for own in shared for stack in own.values())
-        self._checks.watch(total, [stack for stack in stacks if isinstance(stack, nn.Parameter)])
+        self._checks.watch(total, self._exchanged)
         return total
 
     def _refuse_non_finite(self) -> None:
@@ -219,59 +194,9 @@ class ModuleArena(nn.Module):
                         "its batch, or lower the step size."
                     )
 
-    @contextlib.contextmanager
-    def _own_random_numbers(self) -> Iterator[None]:
+    def _own_random_numbers(self) -> contextlib.AbstractContextManager[None]:
         """Ranks that were seeded alike would otherwise give their agents the same noise."""
         if self._ranks.size == 1:
-            yield
-            return
-        seed = Draws.seeded(int(torch.randint(2**62, ()))).fold(self._ranks.rank).key
-        device = self._heard[0].device
-        with forked_generators(device):
-            torch.default_generator.manual_seed(seed)
-            if device.type != "cpu":
-                torch.get_device_module(device).manual_seed(seed)
-            yield
-
-    def _own_rows(self, number: int, tensor: Tensor) -> Tensor:
-        team = self._teams[number]
-        if tensor.shape[:1] == (len(team.rows),):
-            return tensor
-        if tensor.shape[:1] == (team.agents,):
-            return tensor[team.rows.start : team.rows.stop]
-        advice = " Give team 2 a batch of its own, as in arena(batch, batch2)."
-        raise InputError(
-            f"team {number + 1} has {len(team.rows)} agents here, and its batch holds a tensor of "
-            f"shape {tuple(tensor.shape)}. The first axis must be the agents, as AgentLoader "
-            f"makes it.{advice * (number == 1 and team.agents != self.team1.agents)}"
-        )
-
-    def _play(self, number: int, found: Sequence[Inventory], batch: Any) -> Tensor:
-        """One team's costs, with its buffers brought up to date."""
-        rows, rivals = len(self._teams[number].rows), self._teams[1 - number]
-        if not rows:
-            return self._heard[number].new_zeros(0, requires_grad=True)
-        ours, theirs = found[number], found[1 - number]
-        heard = unflattened(self._heard[number], rivals.shared(theirs.weights))
-        heard |= {n: t.expand(rows, *t.shape) for n, t in rivals.unshared(theirs.weights).items()}
-        leaves, nest = tree_flatten(batch)
-        if any(isinstance(leaf, np.ndarray) for leaf in leaves):
-            raise InputError("the batch holds a NumPy array. Convert it with torch.as_tensor.")
-        data = [self._own_rows(number, leaf) for leaf in leaves if isinstance(leaf, Tensor)]
-
-        def one_agent(*tensors: Tensor) -> Sequence[Tensor]:
-            given = iter(tensors)
-            own, rival = ({name: next(given) for name in names} for names in (ours.weights, heard))
-            own_leaves = [next(given) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-            with ours.lent(own) as buffers, theirs.lent(rival):
-                first, second = (as_player(each.module) for each in found)
-                cost = _cost(self.loss(first, second, tree_unflatten(own_leaves, nest)), number)
-            return cost, *buffers.values()
-
-        mode = (number, ours.modes, theirs.modes, self._heard[0].dtype, self._heard[0].device)
-        inputs = [*ours.weights.values(), *heard.values(), *data]
-        costs, *buffers = self._batching(one_agent, inputs, mode)
-        with torch.no_grad():
-            for name, values in zip(ours.buffers, buffers, strict=True):
-                ours.weights[name].copy_(values)
-        return costs
+            return contextlib.nullcontext()
+        key = Draws.seeded(int(torch.randint(2**62, ()))).fold(self._ranks.rank).key
+        return seeded_torch(key, self._connect(self._shared()).channels[0].like.device)

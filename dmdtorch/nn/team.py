@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
-from dmdtorch.nn.parameter import GeometricParameter, geometries_kept
+from dmdtorch.problem.modules.parameter import GeometricParameter, geometries_kept
 
 
 class _OnGeometry(nn.Module):

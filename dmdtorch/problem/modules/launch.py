@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 
+from dmdtorch import arguments
 from dmdtorch.distributed.group import process_group
 from dmdtorch.distributed.ranks import ALONE, Ranks
 
@@ -11,6 +12,9 @@ _OPEN = contextlib.ExitStack()
 atexit.register(_OPEN.close)
 
 
-def launched_ranks(distributed: bool) -> Ranks:
+def launched_ranks(distributed: bool | Ranks) -> Ranks:
     """This process's place among those that were launched together, or on its own."""
-    return _OPEN.enter_context(process_group()) if distributed else ALONE
+    if isinstance(distributed, Ranks):
+        return distributed
+    joined = arguments.flag("distributed", distributed)
+    return _OPEN.enter_context(process_group()) if joined else ALONE

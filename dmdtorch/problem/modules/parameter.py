@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Geometry
-from dmdtorch.nn import projection
+from dmdtorch.problem.modules import projection
 
 
 def _keeping_geometry(conversion: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,1 @@
+"""Modules as players: their copies for the agents, their data, and evaluating their loss."""
