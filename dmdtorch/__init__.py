@@ -32,6 +32,7 @@ from dmdtorch.geometry import (
     Spectrahedron,
 )
 from dmdtorch.graphs import Network
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run import Comparison, Result, compare, solve, train
 
 former_names.install()
@@ -46,6 +47,7 @@ __all__ = [
     "Comparison",
     "Game",
     "Geometry",
+    "ModuleGame",
     "ModuleWeights",
     "Network",
     "Orthant",

@@ -144,6 +144,14 @@ def combine(
     return tuple(active if bits is None else [*active, Quantize(bits)])
 
 
+def listed(given: object) -> tuple[Fault, ...]:
+    """One fault, or several, as a tuple."""
+    faults = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(fault, Fault) for fault in faults):
+        raise InputError(f"faults must be objects such as {Drop(0.3)}, not {given!r}.")
+    return faults
+
+
 class Faults:
     """Several faults acting as one."""
 

@@ -55,11 +55,14 @@ def test_a_sleeping_agent_does_not_move():
 
 
 def test_stale_news_is_the_last_that_arrived():
-    communication, heard = talk(dmd.Network.ring(6), Stale(0.5)), torch.zeros(6, 1).double()
-    ages = []
+    arena = dmd.nn.ModuleArena(
+        *torch.zeros(2, 1).double(), min, dmd.Network.ring(6), faults=Stale(0.5)
+    )
+    heard, ages = torch.zeros(6, 1).double(), []
     for k in range(400):
-        state = {"estimate": torch.full((6, 1), k + 1.0).double(), "heard": heard}
-        news = communication.exchange(k, [state, state], 1)[0].heard
+        arena.team2.estimates.data.fill_(k + 1.0)
+        arena.mix(k)
+        news = arena.inboxes[0].heard
         assert ((news == k + 1) | ((news == heard) & (k > 0))).all()
         heard = news
         ages.append(k + 1 - news)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dmdtorch.algorithms.agreement import TeamSetup
 from dmdtorch.algorithms.averaging import Averaged, accumulated
-from dmdtorch.graphs.communication import Inbox, State
+from dmdtorch.graphs.communication import Inbox, State, per_mass
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,6 @@ class Descent(Averaged):
     def update(
         self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup
     ) -> State:
-        if inbox.mass is not None:
-            gradient = gradient / inbox.mass
-        moved = setup.geometry.step(inbox.mixed, gradient, lr)
+        moved = setup.geometry.step(inbox.mixed, per_mass(gradient, inbox.mass), lr)
         estimate = inbox.if_awake(moved, state["estimate"])
         return {"estimate": estimate, **accumulated(state, state["estimate"], lr)}

@@ -126,9 +126,12 @@ class Survey:
 
     def alike(self, team: int) -> bool:
         """Whether the team's agents all hold one cost, as each finds by comparing checksums."""
-        placed, objective = self._placed, self._placed.game.splits[team].objective
+        placed = self._placed
         if placed.agents[team] == 1:
             return True
+        if not isinstance(placed, PlacedGame):  # Nothing is known of the data that modules get.
+            return False
+        objective = placed.game.splits[team].objective
         if (
             any(placed.sharing)
             or isinstance(objective, tuple)

@@ -11,14 +11,17 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from dmdtorch import control
 from dmdtorch.algorithms.agreement import TeamSetup
 from dmdtorch.algorithms.pair import Pair, each
-from dmdtorch.draws import Draws, Index
+from dmdtorch.draws import Index
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Simplex
-from dmdtorch.graphs.communication import Communication, Inbox, State
+from dmdtorch.graphs.communication import Communication, Inbox, State, per_mass
 from dmdtorch.graphs.gossip import Tally
-from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.problem.modules.placed import Placed
 
 T = TypeVar("T")
+
+Gradients = Callable[[list[Tensor], list[Tensor], Index], tuple[list[Tensor], Sequence[Tensor]]]
+"""From the points, the rivals heard and the round: the agents' objectives, and their gradients."""
 
 
 class Teams:
@@ -36,24 +39,25 @@ class Teams:
 
     def __init__(
         self,
-        placed: PlacedGame,
+        placed: Placed,
         communication: Communication,
         setups: Sequence[TeamSetup],
         states: Sequence[State],
         k: Index,
         lr: Pair,
-        seed: int,
+        gradients: Gradients,
     ) -> None:
         self.k, self.lr, self.setups = k, lr, Pair(*setups)
         self.sets = self.setups.geometry
-        self._placed, self._communication, self._seed = placed, communication, seed
+        self._sets = list(self.sets)
+        self._placed, self._communication, self._gradients = placed, communication, gradients
         self._states = states
         agreed = setups[0].agreement
         self._gossips = [
             communication.gossip(team, k, agreed.exchanges, spectrum)
             for team, spectrum in enumerate(agreed.spectra)
         ]
-        self._crosses = [channel.at(k) for channel in communication.channels[2:]]
+        self._crosses = communication.crosses(k)
         # What each team hears over all its links to the rivals, and then from facing rivals alone.
         self._heard_tallies = [Tally(), Tally(), Tally()]
         self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
@@ -94,8 +98,7 @@ class Teams:
 
         def moved(team: int, point: Tensor, direction: Tensor, size: Any) -> Tensor:
             mass, awake = self._memory[team].get("mass"), self._awake[team]
-            direction = direction if mass is None else direction / mass
-            target = self._placed.sets[team].step(point, direction, size)
+            target = self._sets[team].step(point, per_mass(direction, mass), size)
             return target if awake is None else torch.where(awake, target, point)
 
         return each(moved, Pair(0, 1), points, directions, self.lr if lr is None else lr)
@@ -131,9 +134,10 @@ class Teams:
 
     # The rest serves the library's own methods and the engines.
 
-    def inboxes(self, points: Pair) -> Pair:
+    def inboxes(self, points: Pair, *, mixing: bool = True) -> Pair:
         """`mix` and `hear` in one wave of messages, as `Algorithm.update` takes them."""
-        mixed, heard = self._mix_and_hear(points, points)
+        mixed, heard = self._mix_and_hear(points if mixing else None, points)
+        mixed = mixed if mixing else points
         masses = Pair(*(memory.get("mass") for memory in self._memory))
         return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
 
@@ -145,8 +149,7 @@ class Teams:
     @property
     def noisy(self) -> bool:
         """Whether the gradient at one point may differ from round to round."""
-        game = self._placed.game
-        return bool(game.batch_size or game.by_round or self._communication.faults.uses("gradient"))
+        return self._placed.noisy or self._communication.faults.uses("gradient")
 
     def probe(self, points: Any, heard: Any, ago: Tensor | None = None) -> Pair:
         """`gradient` on the round's first sample of noise, so that differences show the cost.
@@ -176,27 +179,25 @@ class Teams:
         """Each agent's minimum over itself and its neighbours, as `Gossip.least` takes it."""
         return Pair(*self._gossips).least(rows, coordinates=coordinates)
 
-    def closed(self) -> tuple[list[State], Tensor]:
-        """What communication must remember; and the gradient calls, exchanges and numbers sent."""
-        return self._memory, self._count(merged=True)
+    @property
+    def memories(self) -> list[State]:
+        """What each team's communication must remember, as it stands."""
+        return [memory.copy() for memory in self._memory]
+
+    def spent(self) -> Tensor:
+        """The gradient calls, exchanges and numbers sent."""
+        return self._count(merged=True)
 
     def _gradients_so_far(self) -> Index:
         return self._uncounted_gradients + (0 if self._spent is None else self._spent[0])
 
     def _gradient(self, points: Pair, heard: Pair, sample: Index, k: Index) -> Pair:
-        communication = self._communication
-        found = self._placed.local_gradients(list(points), list(heard), k, self._seed)
+        found = self._gradients(list(points), list(heard), k)
         if self.first_gradient is None and not self._depth:
             self.first_gradient = found
         self._uncounted_gradients += 1
-        gradients = list(found[1])
-        for team in (0, 1) if communication.faults.uses("gradient") else ():
-            first = communication.fault_draws(team, k)
-            # The round's first sample has the key that it would have if it were the only one.
-            draws = Draws(first.key + (sample > 0) * (first.fold("call", sample).key - first.key))
-            agents = communication.agents[team]
-            gradients[team] = communication.faults.gradient(draws, agents, gradients[team])
-        return Pair(*gradients)
+        perturbed, (first, second) = self._communication.perturbed, found[1]
+        return Pair(perturbed(0, k, sample, first), perturbed(1, k, sample, second))
 
     def _count_told(self, told: Sequence[Tensor], *, coordinates: bool = True) -> None:
         for team, (rows, sharing) in enumerate(zip(told, self._communication.sharing, strict=True)):
@@ -215,7 +216,7 @@ class Teams:
         return sent
 
     def _inside(self, team: int, rows: Tensor) -> Tensor:
-        geometry = self._placed.sets[team]
+        geometry = self._sets[team]
         if "unsent" in self._memory[team] and type(geometry) is Simplex:
             # A projection would lift the zeros whenever the sum was rounded down, which is a bias.
             rows = rows.clamp_min(torch.finfo(rows.dtype).eps ** 2)

@@ -10,6 +10,7 @@ from dmdtorch.certify import convexity
 from dmdtorch.certify.probing import Prober
 from dmdtorch.certify.witness import show
 from dmdtorch.errors import InputError
+from dmdtorch.problem.modules.placed import Placed
 from dmdtorch.problem.placed import PlacedGame
 
 # Single-precision data must pass, so agreement is asked to about six digits only.
@@ -133,16 +134,20 @@ def examine(placed: PlacedGame) -> Findings:
     return Findings("tested", notices)
 
 
-def first_non_finite(k: int, placed: PlacedGame, **quantities: Sequence[Tensor]) -> str | None:
+def first_non_finite(k: int, placed: Placed, **quantities: Sequence[Tensor]) -> str | None:
     """Name the first agent with a NaN or an infinity in any of these pairs of per-team tensors."""
+    advice = (
+        "Check that the objective and its gradient are defined on the whole of both sets; a "
+        "logarithm of a mixture needs geometry=entropy."
+        if isinstance(placed, PlacedGame)
+        else "Check its batch, or lower the step size."
+    )
     for name, pair in quantities.items():
         for team, rows in enumerate(pair):
             if len(bad := (~rows.isfinite()).nonzero()):
                 agent = placed.rows[team][int(bad[0, 0])]
                 return (
                     f"round {k}: the {name} of team {team + 1}, agent {agent} is not finite "
-                    f"({float(rows.detach()[tuple(bad[0])])}). Check that the objective and its "
-                    "gradient are defined on the whole of both sets; a logarithm of a "
-                    "mixture needs geometry=entropy."
+                    f"({float(rows.detach()[tuple(bad[0])])}). {advice}"
                 )
     return None

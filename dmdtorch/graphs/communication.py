@@ -23,6 +23,11 @@ State = dict[str, Tensor]
 SEQUENCES = ("team1", "team2", "cross1", "cross2")
 
 
+def per_mass(direction: Tensor, mass: Tensor | None) -> Tensor:
+    """Push-sum divides an agent's direction by its mass, so that every cost counts equally."""
+    return direction if mass is None else direction / mass
+
+
 class Inbox(NamedTuple):
     """What a team's agents know after the round's exchange.
 
@@ -117,6 +122,7 @@ class Communication:
         self.ranks = ranks
         self._draws = Draws.seeded(seed)
         self._cuts = self.faults.uses("link_up")
+        self._noisy = self.faults.uses("gradient")
         self._stale = self.faults.uses("hears_rival")
         teams = self.channels[:2]
         # Returning a failed link's weight to its sender keeps the columns stochastic; the rows
@@ -195,6 +201,19 @@ class Communication:
             links, exchanges, self.faults, self.ranks, Tally(), spectrum, self.sharing[team]
         )
 
+    def crosses(self, k: Index) -> list[Links]:
+        """Each team's links to its rivals in round k."""
+        return [channel.at(k) for channel in self.channels[2:]]
+
+    def perturbed(self, team: int, k: Index, sample: Index, gradient: Tensor) -> Tensor:
+        """What the team's agents see of a gradient, after `sample` others in round k."""
+        if not self._noisy:
+            return gradient
+        first = self.fault_draws(team, k)
+        # The round's first sample has the key that it would have if it were the only one.
+        draws = Draws(first.key + (sample > 0) * (first.fold("call", sample).key - first.key))
+        return self.faults.gradient(draws, self.agents[team], gradient)
+
     def awake(self, team: int, k: Index, like: Tensor) -> Tensor | None:
         """Who takes a step in round k, shaped to broadcast against `like`; None if all do."""
         if not self.faults.faults:
@@ -230,22 +249,3 @@ class Communication:
         received = iter(self.ranks.fetch([parcel for own in wave for parcel in own.parcels]))
         found = [finish(*(next(received) for _ in parcels)) for parcels, finish in wave]
         return found[: len(gossips)], found[len(gossips) :]
-
-    def exchange(
-        self,
-        k: Index,
-        states: Sequence[State],
-        exchanges: int,
-        spectra: Sequence[Spectrum | None] = (None, None),
-    ) -> list[Inbox]:
-        """v = W(k)·x and u = W₁₂(k)·y for both teams at once, from the round's old estimates."""
-        gossips = [self.gossip(team, k, exchanges, spectra[team]) for team in (0, 1)]
-        crosses = [channel.at(k) for channel in self.channels[2:]]
-        told = [self.faults.message(state["estimate"]) for state in states]
-        mixed, heard = self.mix_and_hear(gossips, states, crosses, told)
-        inboxes = []
-        for team, ((rows, mass), news) in enumerate(zip(mixed, heard, strict=True)):
-            if "heard" in states[team]:
-                news = self.unless_missed(team, k, news, states[team]["heard"])
-            inboxes.append(Inbox(rows, news, mass, self.awake(team, k, rows), gossips[team]))
-        return inboxes

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmdtorch.errors import DmdWarning, InputError
+from dmdtorch.errors import DmdWarning
 from dmdtorch.problem.modules.parameter import GeometricParameter
 
 # Testing membership costs a projection, so after the first rounds it is done now and then.
@@ -67,10 +67,6 @@ class LoopChecks:
         """Note that round k left the parameters at `rows`, which nothing will change."""
         self._round = k
         self._seen = [_Seen(r, p._version) for p, r in zip(parameters, rows, strict=True)]
-
-    def require_exchange(self) -> None:
-        if self._seen is None:
-            raise InputError("no agent has heard its rivals yet. Call mix(k) first, every round.")
 
     def watch(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
         """Check the loss when it is differentiated; merely to log it after a step is harmless."""

@@ -37,7 +37,7 @@ class _Row(GeometricParameter):
     """A row of a team's estimates. Unless it has a gradient of its own, it has the row's."""
 
     whole: Tensor
-    position: int
+    position: int | slice
 
     @property
     def grad(self) -> Tensor | None:
@@ -68,6 +68,7 @@ class Team(_OnGeometry):
     """All of a team's estimates as the one parameter `estimates`, of shape `[agents, …]`.
 
     `team[i]` is an `Agent` that shares row i's storage and gradient, so optimizers can take either.
+    Where each agent has a set of its own, that row keeps an agent axis of length 1.
 
     >>> from dmdtorch import Simplex
     >>> team = Team(Simplex(2), agents=3)
@@ -96,10 +97,15 @@ class Team(_OnGeometry):
         return len(self.estimates)
 
     def __getitem__(self, index: Any) -> Agent:
-        position = operator.index(index)
-        row = _Row(self.estimates.data[position], self.geometry)
+        position: Any = operator.index(index)
+        geometry = self.geometry
+        if geometry._agent_axis:
+            first = range(len(self))[position]
+            position = slice(first, first + 1)
+            geometry = geometry._of_agents(position)
+        row = _Row(self.estimates.data[position], geometry)
         row.whole, row.position = self.estimates, position
-        agent = Agent(self.geometry, row)
+        agent = Agent(geometry, row)
         agent.estimate = row
         return agent
 

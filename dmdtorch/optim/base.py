@@ -38,7 +38,7 @@ class GeometricOptimizer(torch.optim.Optimizer):
         ]
         for number, (parameter, _) in enumerate(due):
             if not parameter.grad.sum().isfinite() and len(
-                bad := (~parameter.grad.isfinite()).nonzero()
+                bad := (~parameter.grad.to_dense().isfinite()).nonzero()
             ):
                 raise NumericalError(
                     f"the gradient of parameter {number} is not finite in row {bad[0, 0]}; "
@@ -50,4 +50,4 @@ class GeometricOptimizer(torch.optim.Optimizer):
     def move(self, due: Sequence[tuple[Any, dict[str, Any]]]) -> None:
         """Move the parameters that have a gradient, each of which comes with its group."""
         for parameter, group in due:
-            parameter.copy_(self.moved(parameter, parameter.grad, group))
+            parameter.copy_(self.moved(parameter, parameter.grad.to_dense(), group))

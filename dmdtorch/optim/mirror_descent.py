@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from dmdtorch.errors import InputError
-from dmdtorch.geometry import Geometry, Penalised, Simplex
+from dmdtorch.geometry import Geometry, Penalised, Private, Simplex
 from dmdtorch.optim.base import GeometricOptimizer
 
 
@@ -59,6 +59,8 @@ class MultiplicativeWeights(MirrorDescent):
     def _geometry(self, parameter: Any) -> Geometry:
         geometry = getattr(parameter, "geometry", None) or Simplex(parameter.shape[-1])
         simplex = geometry.plain if isinstance(geometry, Penalised) else geometry
+        if isinstance(simplex, Private) and isinstance(simplex.parts[0], Simplex):
+            return geometry.with_mirror("entropy", force=True)
         if not isinstance(simplex, Simplex):
             raise InputError(
                 f"MultiplicativeWeights needs a simplex, not {geometry!r}. Use MirrorDescent."

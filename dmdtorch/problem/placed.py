@@ -204,6 +204,11 @@ class PlacedGame:
         return self.game.splits[0] is self.game.splits[1] and self.agents[0] == self.agents[1]
 
     @property
+    def noisy(self) -> bool:
+        """Whether an agent's objective may differ from round to round."""
+        return bool(self.game.batch_size or self.game.by_round)
+
+    @property
     def own_work(self) -> list[int]:
         """`work` weighted by time: a point is read and written many times a round, data once."""
         points = self.game.x.size + self.game.y.size

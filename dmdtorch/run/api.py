@@ -16,6 +16,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.faults import Fault
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run.hooks import Callback, Hooks, Metrics
 from dmdtorch.run.launch import launch
 from dmdtorch.run.record.folder import RunFolder
@@ -26,7 +27,7 @@ _FOR_TRACKING = ("lr", "schedule", "geometry", "engine")
 
 
 def train(
-    game: Game,
+    game: Game | ModuleGame,
     network: Network | None = None,
     *,
     steps: int | None = None,
@@ -59,7 +60,7 @@ def train(
     A setting left at None takes its default or, with `resume`, the value it had in that run.
 
     Args:
-        game: the game.
+        game: a `Game`, or a `ModuleGame`, which has no gap and so takes no `tol`.
         network: who hears whom; by default, exponential graphs of the game's team sizes.
         steps: the most rounds; 10,000, or with `tol` 1,000,000.
         tol: stop once the gap is at most this.
@@ -69,15 +70,16 @@ def train(
         geometry: "entropy" or "euclidean" for every simplex; by default the algorithm's choice.
         schedule: "power" for lr/(t+1)^power, "constant", "horizon" for lr/√steps, or a function
             from an optimizer to any torch scheduler. By default "power" for mirror descent, and
-            "constant" for the other built-in algorithms.
+            "constant" for the other built-in algorithms and for a `ModuleGame` with an optimizer.
         lr: the first step size, or a pair with one for each team. By default 1 for mirror descent;
-            the other built-in algorithms choose it from the game and the network.
+            the other built-in algorithms choose it from the game and the network. For a
+            `ModuleGame` it is that of its optimizer, or else 0.01.
         power: of the "power" schedule; 0.5.
         faults: what goes wrong, from `dmdtorch.faults`.
         engine: "auto", "eager", "compiled", or under torchrun "distributed".
         seed: decides graph pools, faults and mini-batches; 0.
-        dtype: float64, or float32.
-        device: "cpu", or any torch device.
+        dtype: float64, or float32; for a `ModuleGame` by default that of its modules.
+        device: "cpu", or any torch device; likewise.
         track: how many agents of each team have their regret measured; all of a small team.
         regret_history: the most rounds for which a nonlinear cost's regret is exact.
         regret_growth: that exact regret is logged each time the round has grown by this factor; 2.

@@ -5,16 +5,15 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torch import Tensor
 from tqdm import tqdm
 
 from dmdtorch.errors import NumericalError
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.run import snapshot
+from dmdtorch.run.base_session import BaseSession
 from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.record.folder import RunFolder
 from dmdtorch.run.record.result import Result, as_row
-from dmdtorch.run.session import Session
 from dmdtorch.run.signals import Interrupted, StopRequest
 
 _CHECKPOINT_SECONDS = 60
@@ -29,27 +28,28 @@ class Driver:
         bar: is told of every round played.
     """
 
-    def __init__(self, session: Session, folder: RunFolder | None, hooks: Hooks, bar: tqdm) -> None:
+    def __init__(
+        self, session: BaseSession, folder: RunFolder | None, hooks: Hooks, bar: tqdm
+    ) -> None:
         self.session, self.folder, self.ranks = session, folder, session.ranks
-        self._hooks, self._bar = hooks, bar
+        self._hooks, self._bar = session.with_metrics(hooks), bar
         self._saved_round, self._saved_time = -1, time.monotonic()
         self.stopped_by_callback = False
 
     def run(self, hparams: Mapping[str, Any]) -> Result:
         session = self.session
-        history = session.observer.history
         with StopRequest(self.folder is not None) as request:
-            if not history:
+            if not session.history:
                 self._measure()
             # From here on the folder holds the settings, whenever the run is cut off.
             self._save()
             hparams = session.settings.plain() | dict(hparams)
-            self._write(RunFolder.start_log, history, session.placed.game, hparams)
+            self._write(RunFolder.start_log, session.history, session.game, hparams)
             complete = self._play(request)
             # Saved before the closing measurement, a checkpoint is that of a run going on.
             self._save()
             closing = self._measure(final=True)
-            result = self._result(closing)
+            result = session.result(closing, None if self.folder is None else self.folder.path)
             self._write(RunFolder.finish, result, closing, interrupted=not complete)
             # A signal that came while the results were written must still stop a sweep or script.
             number = max(self.ranks.share(request.number))
@@ -93,15 +93,14 @@ class Driver:
 
     def _measure(self, *, final: bool = False) -> Measurement:
         """This round's row, with the user's metrics. The user's code sees each round once."""
-        observer, hooks = self.session.observer, self._hooks
-        earlier = observer.history[-1] if observer.history else None
-        row = self.session.measure(final=final)
-        self._bar.set_postfix_str(f"{observer.label} {observer.latest.gap:.2e}", refresh=False)
+        session, hooks = self.session, self._hooks
+        earlier = session.history[-1] if session.history else None
+        row = session.measure(final=final)
+        self._bar.set_postfix_str(session.status, refresh=False)
         if earlier is not None and earlier.round == row.round:
             row.scalars |= {k: v for k, v in earlier.scalars.items() if k not in row.scalars}
             return row
-        if hooks.metrics:
-            row.scalars |= self.ranks.lead(lambda: hooks.measure(observer.latest))
+        row.scalars |= session.own_metrics(hooks)
         if hooks.callback is not None:
             self.stopped_by_callback |= self.ranks.lead(lambda: hooks.asks_to_stop(as_row(row)))
         return row
@@ -110,52 +109,4 @@ class Driver:
         """Signals and clocks are each process's own, and all must act on them at one round."""
         if self.ranks.size == 1:
             return list(flags)
-        return self.ranks.max(self.session.placed.like.new_tensor(flags)).bool().tolist()
-
-    def _estimates(self) -> dict[str, Tensor]:
-        estimates = {}
-        teams = zip("xy", self.session.estimates(), self.session.placed.agents, strict=True)
-        for name, (last, average), agents in teams:
-            estimates[name] = self.ranks.collect(last, agents)
-            estimates[f"{name}_avg"] = self.ranks.collect(average, agents)
-        return estimates
-
-    def _result(self, closing: Measurement) -> Result:
-        session, observer = self.session, self.session.observer
-        game, tol = session.placed.game, session.settings.tol
-        rows = [*(row for row in observer.history if row.round < session.k), closing]
-        answer = observer.latest if tol is None else observer.best
-        x, y = answer.x.double().cpu(), answer.y.double().cpu()
-        regrets: dict[str, list[float]] = {"team1": [], "team2": []}
-        kinds = dict.fromkeys(regrets, "not tracked")
-        trackers = {tracker.team: tracker for tracker in session.regrets}
-        for team, (averages, exact) in observer.average_regret.items():
-            regrets[f"team{team + 1}"] = averages.tolist()
-            kinds[f"team{team + 1}"] = trackers[team].kind(exact)
-        return Result(
-            x=answer.x,
-            y=answer.y,
-            value=answer.value,
-            gap=answer.gap,
-            answer=answer.estimates,
-            answer_round=answer.round,
-            gap_kind=observer.gap_kind,
-            steps=session.k,
-            converged=None if tol is None else observer.converged(tol),
-            average_regret=regrets,
-            regret_kind=kinds,
-            regret_rounds=session.k - session.listed_since,
-            cost=dict(session.cost),
-            report=self.ranks.lead(lambda: game.report(x, y)),
-            engine=session.engine.name,
-            estimates=self._estimates(),
-            history=[as_row(row) for row in rows],
-            settings=session.settings.plain(),
-            game=game,
-            folder=None if self.folder is None else self.folder.path,
-            convexity=observer.convexity,
-            shortfall=session.shortfall,
-            algorithm=session.algorithm_of(answer.round),
-            algorithm_reason=session.handover and session.handover.reason,
-            readings=(*game.readings, *session.network.readings),
-        )
+        return self.ranks.max(self.session.like.new_tensor(flags)).bool().tolist()

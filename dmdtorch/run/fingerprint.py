@@ -21,6 +21,7 @@ from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings, contradiction
@@ -75,15 +76,25 @@ def _weights_checksum(sequence: WeightSequence) -> float:
     return total
 
 
-def _inputs(game: Game, network: Network) -> dict[str, Any]:
+def of_set(geometry: Geometry, agents: int) -> float:
+    return _set_checksum(whole_set(geometry, agents))
+
+
+def inputs(game: Game | ModuleGame, network: Network) -> dict[str, Any]:
     """Facts by the name that an error gives them. Each float is a checksum."""
-    x, y = (whole_set(own, network.agents[0]) for own in (game.x, game.y))
-    facts: dict[str, Any] = {
-        "the number of agents": list(network.agents),
+    facts: dict[str, Any] = {"the number of agents": list(network.agents)}
+    facts |= game.outline() if isinstance(game, ModuleGame) else _outline(game, network.agents[0])
+    for name, sequence in zip(SEQUENCES, network.sequences, strict=True):
+        facts[f"the network's {name}"] = _weights_checksum(sequence)
+    return facts
+
+
+def _outline(game: Game, agents: int) -> dict[str, Any]:
+    return {
         "the shape of x": list(game.x.shape),
         "the shape of y": list(game.y.shape),
-        "the set of x": _set_checksum(x),
-        "the set of y": _set_checksum(y),
+        "the set of x": of_set(game.x, agents),
+        "the set of y": of_set(game.y, agents),
         "which coordinates are private": str([own and own.runs for own in game.sharing])
         if any(game.sharing)
         else None,
@@ -93,9 +104,6 @@ def _inputs(game: Game, network: Network) -> dict[str, Any]:
         "x_penalty": _penalty_checksum(game.x, game.x_penalty),
         "y_penalty": _penalty_checksum(game.y, game.y_penalty),
     }
-    for name, sequence in zip(SEQUENCES, network.sequences, strict=True):
-        facts[f"the network's {name}"] = _weights_checksum(sequence)
-    return facts
 
 
 def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
@@ -112,9 +120,9 @@ def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | No
 
 def outline(session: Session) -> dict[str, Any]:
     """What a resumed run must have too, apart from its settings and its agents' objectives."""
-    inputs = _once(session.placed, "inputs", lambda: _inputs(session.placed.game, session.network))
+    facts = _once(session.placed, "inputs", lambda: inputs(session.placed.game, session.network))
     entropies = sum(geometry.entropic_simplices for geometry in session.placed.sets)
-    return inputs | {
+    return facts | {
         "geometry": f"entropy on {entropies} of the simplices" if entropies else "euclidean",
         "convex": session.convex,
     }
@@ -125,18 +133,24 @@ def check_outline(saved: Mapping[str, Any], session: Session) -> None:
     # What the checks find may change. Only the user's own denial contradicts a certified run.
     if not (saved["convex"] and session.placed.game.convex is False):
         now["convex"] = saved["convex"]
+    refuse_changes(saved, now)
+
+
+def refuse_changes(saved: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     if name := _difference(saved, now):
-        if isinstance(now[name], float) or isinstance(saved.get(name), float):
+        if isinstance(now.get(name), float) or isinstance(saved.get(name), float):
             raise InputError(f"cannot resume: {name} is not the one that run had.")
-        raise contradiction(name, saved.get(name), now[name])
+        raise contradiction(name, saved.get(name), now.get(name))
 
 
-def check_ranks(game: Game, network: Network, settings: Settings, ranks: Ranks) -> None:
+def check_ranks(
+    game: Game | ModuleGame, network: Network, settings: Settings, ranks: Ranks
+) -> None:
     """Ranks that were started on different runs would wait for each other, or mix nonsense."""
     if ranks.size == 1:
         return
     chosen = settings.plain() | {"device": settings.device.type}
-    own = {name: str(value) for name, value in chosen.items()} | _inputs(game, network)
+    own = {name: str(value) for name, value in chosen.items()} | inputs(game, network)
     leading = ranks.lead(lambda: own)
 
     def compare() -> None:

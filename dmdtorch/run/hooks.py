@@ -1,5 +1,6 @@
 """The user's own code at each measurement: further metrics, and a callback."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +10,8 @@ import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
-from dmdtorch.metrics.records import Answer
 
-Metrics = Mapping[str, Callable[[Tensor, Tensor], Any]]
+Metrics = Mapping[str, Callable[[Any, Any], Any]]
 Callback = Callable[[dict[str, float]], Any]
 
 # The columns that tables of measurements have besides the metrics.
@@ -50,11 +50,11 @@ class Hooks:
         if not (self.callback is None or callable(self.callback)):
             raise InputError(f"callback must be a function of one row, not {self.callback!r}.")
 
-    def measure(self, answer: Answer) -> dict[str, float]:
+    def measure(self, x: Any, y: Any) -> dict[str, float]:
         """Each metric gets its own copies, so that none can change the run."""
         with torch.enable_grad():
             return {
-                name: _number(name, metric(answer.x.clone(), answer.y.clone()))
+                name: _number(name, metric(_copy(x), _copy(y)))
                 for name, metric in self.metrics.items()
             }
 
@@ -67,6 +67,10 @@ class Hooks:
         if isinstance(reply, Tensor | np.ndarray | np.generic):
             reply = reply.tolist()
         return reply is True
+
+
+def _copy(player: Any) -> Any:
+    return player.clone() if isinstance(player, Tensor) else copy.deepcopy(player)
 
 
 def _number(name: str, value: Any) -> float:

@@ -14,10 +14,13 @@ from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.graphs import Network, exponential
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run import fallback, fingerprint, snapshot
+from dmdtorch.run.base_session import BaseSession
 from dmdtorch.run.driver import Driver
 from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.memory import Host, check_fits
+from dmdtorch.run.module_session import ModuleSession, with_defaults
 from dmdtorch.run.progress import progress_bar
 from dmdtorch.run.record.folder import RunFolder
 from dmdtorch.run.record.result import Result
@@ -52,30 +55,32 @@ def _claim_gpu(device: torch.device, ranks: Ranks) -> None:
 
 @contextlib.contextmanager
 def open_session(
-    game: Game,
+    game: Game | ModuleGame,
     network: Network | None,
     given: Mapping[str, Any],
     ranks: Ranks,
     folder: RunFolder | None,
     start: Any = None,
-) -> Iterator[Session]:
+) -> Iterator[BaseSession]:
     """A new session with the settings in `given`, or the one in `folder`, ready to be played."""
-    if not isinstance(game, Game) or not isinstance(network, Network | None):
+    if not isinstance(game, Game | ModuleGame) or not isinstance(network, Network | None):
         raise InputError(
             f"expected a Game and a Network, not {type(game).__name__}, {type(network).__name__}."
         )
     saved = None if folder is None else _load(folder, ranks)
+    if isinstance(game, ModuleGame) and not saved:
+        given = with_defaults(game, given)
     settings = Settings.resumed(saved["settings"], given) if saved else Settings(**given)
     if ranks.size > 1:
         settings.engine = "distributed"
     if settings.reference is None:
         settings.reference = folder is not None
-    if start is not None:
+    if start is not None and isinstance(game, Game):
         game = started_from(start, game, settings)
     _claim_gpu(settings.device, ranks)
     n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
     handover = None
-    if isinstance(settings.algorithm, Newton) and not saved:
+    if isinstance(settings.algorithm, Newton) and isinstance(game, Game) and not saved:
         handover = fallback.before_placing(settings, game, (n1, n2))
     host = Host.of(ranks)
     ranks.jointly(lambda: check_fits(game, (n1, n2), settings, host))
@@ -84,19 +89,18 @@ def open_session(
     with torch.inference_mode(False), torch.no_grad():
         if saved:
             session = snapshot.restore(saved, game, network, settings, ranks)
+        elif isinstance(game, ModuleGame):
+            session = ModuleSession(game, network, settings, ranks, start=start)
         else:
-            session = Session(game, network, settings, ranks)
-            session.handover = session.handover or handover
+            session = new = Session(game, network, settings, ranks)
+            new.handover = new.handover or handover
         del saved
-        touched = sum(n * work for n, work in zip(network.agents, session.placed.work, strict=True))
-        if isinstance(settings.algorithm, Newton):
-            touched += (game.x.size + game.y.size) ** 2
-        with threads(1 if touched < _TINY else torch.get_num_threads()):
+        with threads(1 if session.touched < _TINY else torch.get_num_threads()):
             yield session
 
 
 def launch(
-    game: Game,
+    game: Game | ModuleGame,
     network: Network | None,
     given: Mapping[str, Any],
     ranks: Ranks,

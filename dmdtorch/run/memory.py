@@ -9,6 +9,7 @@ import torch
 from dmdtorch import arguments
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run.settings import Settings
 
 _GRAPH_BYTES_PER_AGENT = 150
@@ -30,7 +31,9 @@ class Host:
         return cls(names.count(own), ranks.size, names[0] == own)
 
 
-def check_fits(game: Game, agents: tuple[int, int], settings: Settings, host: Host) -> None:
+def check_fits(
+    game: Game | ModuleGame, agents: tuple[int, int], settings: Settings, host: Host
+) -> None:
     """Refuse a run whose estimates cannot fit, before its graph or its state is allocated."""
     kept = sum(
         tensor.numel() > 1 for tensor in settings.algorithm.start(torch.zeros(1, 2)).values()
@@ -40,7 +43,8 @@ def check_fits(game: Game, agents: tuple[int, int], settings: Settings, host: Ho
     if host.leads and host.local_ranks < host.all_ranks:
         # Rank 0 gathers the other hosts' agents for checkpoints and results.
         copies += kept * (1 - host.local_ranks / host.all_ranks)
-    numbers = agents[0] * game.x.size + agents[1] * game.y.size
+    sizes = game.sizes if isinstance(game, ModuleGame) else (game.x.size, game.y.size)
+    numbers = agents[0] * sizes[0] + agents[1] * sizes[1]
     # Each rank builds the whole graph.
     graphs = _GRAPH_BYTES_PER_AGENT * sum(agents) * host.local_ranks
     what = f"a run of {agents[0]:,} against {agents[1]:,} agents"

@@ -1,35 +1,35 @@
-"""A run in memory, and the steps that change it."""
+"""A run of a `Game` in memory, and the steps that change it."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from torch.nn.functional import pad
 
 from dmdtorch.algorithms import Newton, Tracking
 from dmdtorch.algorithms.agreement import Agreement
-from dmdtorch.algorithms.step_sizes import StepSizes
-from dmdtorch.distributed.group import local_device
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.choice import Engine, first_compiled_round
 from dmdtorch.engines.newton_round import NewtonRound
-from dmdtorch.engines.round import COSTS, SPENT, Round
+from dmdtorch.engines.round import Round
 from dmdtorch.errors import NumericalError
-from dmdtorch.faults import Faults
 from dmdtorch.graphs import Network
-from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.metrics import regret
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame, geometries
 from dmdtorch.run import fallback
+from dmdtorch.run.base_session import BaseSession
+from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.observer import Observer, next_measurement
+from dmdtorch.run.record.result import Result
 from dmdtorch.run.settings import Settings, name_of
 
 # The fewest rounds that a list of actions is played before it may grow.
 _ROUNDS_PER_LIST = 100
 
 
-class Session:
+class Session(BaseSession):
     """The players' state and the observer's, at round `k`.
 
     Args:
@@ -40,6 +40,8 @@ class Session:
     Attributes:
         handover: from when and why tracking plays, if Newton's method was to.
     """
+
+    placed: PlacedGame
 
     def __init__(
         self,
@@ -52,12 +54,8 @@ class Session:
         *,
         resumed: bool = False,
     ) -> None:
-        self.network, self.settings, self.ranks = network, settings, ranks
-        like = torch.empty(0, dtype=settings.dtype, device=local_device(settings.device))
-        faults = Faults(settings.faults)
-        self._communication = Communication.over(
-            network.sequences, like, settings.seed, faults, ranks, game.sharing
-        )
+        super().__init__(network, settings, ranks)
+        self._connect(game.sharing)
         self.placed = placed = self._place(game)
         self.observer = Observer(placed, settings)
         self.convex = self.observer.label == "gap"
@@ -66,37 +64,37 @@ class Session:
         if isinstance(settings.algorithm, Newton) and not resumed:
             self.handover = fallback.after_placing(settings, placed.precise, convex=self.convex)
 
-        self.cost = dict.fromkeys(COSTS, 0)
         self.agreement = agreement or self._agree(lr_given=settings.lr is not None and not resumed)
-        settings.lr = settings.lr or self.agreement.lr
+        self._plan_steps(horizon)
         if settings.regret_history is None:
             cap = regret.default_history(placed, [self._tracked(0), self._tracked(1)])
             # A history that is sure to overflow would only cost time.
             settings.regret_history = 0 if settings.tol is None and settings.steps > cap else cap
-        self.horizon = horizon or settings.steps
-        self.step_sizes = StepSizes(
-            settings.schedule, settings.team_lr[0], settings.power, self.horizon
-        )
-        self.k, self.last_step, self.listed_since = 0, 0.0, 0
+        self.listed_since = 0
         self._begin([placed.start(0), placed.start(1)])
 
-    def _agree(self, *, lr_given: bool) -> Agreement:
-        algorithm = self.settings.algorithm
-        agree = algorithm.agree_given_lr if lr_given else algorithm.agree
-        agreed = agree(self.placed, self._communication)
-        self._spend([agreed.gradient_calls, agreed.probes, agreed.numbers_sent])
-        first, second = self.settings.team_lr if lr_given else (1, 1)
-        return replace(agreed, lr_given=lr_given, lr_ratio=second / first)
+    @property
+    def game(self) -> Game:
+        return self.placed.game
 
-    def _spend(self, counts: list[int]) -> None:
-        for name, count in zip(COSTS, counts, strict=True):
-            self.cost[name] += count
+    @property
+    def history(self) -> list[Measurement]:
+        return self.observer.history
+
+    @property
+    def status(self) -> str:
+        return f"{self.observer.label} {self.observer.latest.gap:.2e}"
+
+    @property
+    def touched(self) -> float:
+        placed = self.placed
+        numbers = sum(n * work for n, work in zip(placed.agents, placed.work, strict=True))
+        newton = isinstance(self.settings.algorithm, Newton)
+        return numbers + newton * (self.game.x.size + self.game.y.size) ** 2
 
     def _place(self, game: Game) -> PlacedGame:
         sets = geometries(game, self.settings.algorithm.mirror, self.settings.geometry)
-        return PlacedGame(
-            game, self.network.agents, sets, self._communication.channels[0].like, self.ranks
-        )
+        return PlacedGame(game, self.network.agents, sets, self.like, self.ranks)
 
     def _tracked(self, team: int) -> int:
         if self.settings.track is not None:
@@ -106,7 +104,7 @@ class Session:
     def _begin(self, estimates: list[torch.Tensor]) -> None:
         """Start the algorithm, the averages and the regret sums from these estimates."""
         settings = self.settings
-        self.states: list[State] = self._new_round().start(estimates)
+        self.states = self._new_round().start(estimates)
         self.regrets = [
             regret.Regret(self.placed, team, tracked, settings.regret_history or 0, start=self.k)
             for team in (0, 1)
@@ -137,16 +135,11 @@ class Session:
         self.regrets.clear()
 
     def advance(self, limit: int) -> bool:
-        """Play one block, to round `limit` at most. True if a measurement is due at its end."""
         newton = isinstance(self.play, NewtonRound)
         due = next_measurement(self.k, self.settings.log_every or newton)
         end = self.k + 1 if newton else self.engine.block_end(self.k, self.listed_since)
         stop = min(limit, due, end)
-        steps = self.step_sizes.between(self.k, stop)
-        self.states = self.engine.advance(self.states, self.k, steps, self.listed_since)
-        self._spend(self.states[0][SPENT].tolist())
-        self.states[0][SPENT].zero_()
-        self.k, self.last_step = stop, float(steps[-1])
+        self._play_until(stop, self.listed_since)
         if stop % self.engine.eager.block == 0:
             for tracker in self.regrets:
                 tracker.settle()
@@ -171,26 +164,51 @@ class Session:
         newton = self.handover is not None and 0 < self.handover.round >= k
         return name_of(Newton() if newton else self.settings.algorithm)
 
-    def estimates(self) -> list[list[torch.Tensor]]:
-        """For each team, its local agents' last estimates and their averages."""
-        return [
-            [state["estimate"], self.settings.algorithm.average(state)] for state in self.states
-        ]
-
     def measure(self, *, final: bool = False) -> Measurement:
-        """The row of metrics for this round. A final one is thorough, and is not kept."""
         row = self.observer.measure(self.placed, self.k, self.estimates(), final=final)
-        row.scalars |= {f"cost/{name}": spent for name, spent in self.cost.items()}
+        row.scalars |= self._effort()
         if self.k:
-            steps = self.settings.algorithm.step_sizes(self.states[0], self.last_step)
-            row.scalars["step_size"] = float(self.placed.team_mean(0, steps))
             row.scalars |= self.observer.measure_regret(self.regrets, self.k, final=final)
         if not final:
-            self.observer.history.append(row)
+            self.history.append(row)
         return row
 
+    def own_metrics(self, hooks: Hooks) -> dict[str, float]:
+        answer = self.observer.latest
+        return self.ranks.lead(lambda: hooks.measure(answer.x, answer.y)) if hooks.metrics else {}
+
+    def result(self, closing: Measurement, folder: Path | None) -> Result:
+        observer, tol = self.observer, self.settings.tol
+        answer = observer.latest if tol is None else observer.best
+        x, y = answer.x.cpu().double(), answer.y.cpu().double()
+        regrets: dict[str, list[float]] = {"team1": [], "team2": []}
+        kinds = dict.fromkeys(regrets, "not tracked")
+        trackers = {tracker.team: tracker for tracker in self.regrets}
+        for team, (averages, exact) in observer.average_regret.items():
+            regrets[f"team{team + 1}"] = averages.tolist()
+            kinds[f"team{team + 1}"] = trackers[team].kind(exact)
+        return Result(
+            x=answer.x,
+            y=answer.y,
+            value=answer.value,
+            gap=answer.gap,
+            answer=answer.estimates,
+            answer_round=answer.round,
+            gap_kind=observer.gap_kind,
+            converged=None if tol is None else observer.converged(tol),
+            average_regret=regrets,
+            regret_kind=kinds,
+            regret_rounds=self.k - self.listed_since,
+            report=self.ranks.lead(lambda: self.game.report(x, y)),
+            estimates=self._collected(),
+            convexity=observer.convexity,
+            shortfall=self.shortfall,
+            algorithm=self.algorithm_of(answer.round),
+            algorithm_reason=self.handover and self.handover.reason,
+            **self._record(closing, folder),
+        )
+
     def finished(self) -> bool:
-        """Whether the last measurement lets the run stop."""
         settings = self.settings
         if self.play.ending(self.states):
             return not (self._stall() and settings.algorithm.fallback)

@@ -94,7 +94,7 @@ class Settings:
             self.schedule = self.algorithm.schedule or usual
         if not callable(self.schedule):
             arguments.choice("schedule", self.schedule, KINDS)
-        self.faults = _as_faults(self.faults)
+        self.faults = faults.listed(self.faults)
         self.dtype = _DTYPES[arguments.choice("dtype", _plain(self.dtype), _DTYPES)]
         self.device = _usable(self.device)
 
@@ -179,13 +179,6 @@ def _usable(device: Any) -> torch.device:
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         reason = first_line(error)
         raise InputError(f"device {device!r} cannot be used: {reason}") from None
-
-
-def _as_faults(value: Any) -> tuple[Fault, ...]:
-    listed = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(fault, Fault) for fault in listed):
-        raise InputError(f"faults must be objects such as {faults.Drop(0.3)}, not {value!r}.")
-    return listed
 
 
 def _plain(value: Any) -> Any:

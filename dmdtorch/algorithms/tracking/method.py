@@ -17,7 +17,7 @@ from dmdtorch.algorithms.tracking import epochs, gain, scaling
 from dmdtorch.algorithms.tracking.norms import squared
 from dmdtorch.algorithms.tracking.state import AdaptiveState, S, TrackingState
 from dmdtorch.errors import InputError
-from dmdtorch.graphs.communication import Communication, Inbox, State
+from dmdtorch.graphs.communication import Communication, Inbox, State, per_mass
 from dmdtorch.graphs.links import column
 from dmdtorch.precision import in_float64
 from dmdtorch.problem.placed import PlacedGame
@@ -270,7 +270,7 @@ def _by_mass(inbox: Inbox, direction: Tensor, steps: Tensor, full: float) -> tup
     limits = torch.finfo(direction.dtype)
     if inbox.mass is not None:
         mass = inbox.mass.clamp_min(limits.eps)
-        direction, steps = direction / mass, steps * (mass / full).clamp_max(1)
+        direction, steps = per_mass(direction, mass), steps * (mass / full).clamp_max(1)
     return direction, steps.clamp_min(limits.tiny**0.5)  # A schedule may reach 0.
 
 

@@ -112,9 +112,9 @@ def play(
             result = driver.run({"method": variant.method})
         except NumericalError as error:
             # What fails before the first round is the game's fault, whatever the method.
-            if not session.observer.history:
+            if not session.history:
                 raise
-            return Trial(seed, list(map(as_row, session.observer.history)), None, str(error))
+            return Trial(seed, list(map(as_row, session.history)), None, str(error))
         finally:
             bar.update(settings.steps - session.k)
     if finished:

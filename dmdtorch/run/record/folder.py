@@ -17,6 +17,7 @@ from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
 from dmdtorch.run.record.checkpoints import FORMAT, Checkpoints
 from dmdtorch.run.record.logbook import Logbook
+from dmdtorch.run.record.module_result import ModuleResult
 from dmdtorch.run.record.panels import convergence
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.record.writing import atomic, csv_text, write_text, writing_to
@@ -28,7 +29,7 @@ _SUMMARY = "summary.json"
 # Everything that a run would replace.
 _RESULTS = (
     *("checkpoints/round-*", _SUMMARY, "estimates.npz", "metrics.csv", "strategies.csv"),
-    *("convergence.png", "network.png", "module.pt", "events.out.tfevents.*"),
+    *("convergence.png", "network.png", "module.pt", "players.pt", "events.out.tfevents.*"),
 )
 
 
@@ -181,22 +182,43 @@ class RunFolder:
         # Pillow and Matplotlib are slow to import, and a run without a folder needs neither.
         from dmdtorch.run.record import sketch
 
-        game = result.game
         self.log(closing)
-        with atomic(self.path / "estimates.npz") as stream:
-            arrays: dict[str, Any] = {k: rows.cpu().numpy() for k, rows in result.estimates.items()}
-            np.savez(stream, **arrays)
-        write_text(self.path / "strategies.csv", _strategies(result))
-        if isinstance(game.x, ModuleWeights) or isinstance(game.y, ModuleWeights):
-            with atomic(self.path / "module.pt") as stream:
-                torch.save(result.module.state_dict(), stream)
+        if isinstance(result, ModuleResult):
+            self._write_modules(result)
+        else:
+            self._write_points(result)
         sketch.save(convergence(result.history), self.path / "convergence.png")
-        x, y = result.x.double().cpu(), result.y.double().cpu()
-        for name, figure in game.figures(x, y).items() if self._game_figures else ():
-            from dmdtorch.run.record import plots
-
-            plots.save(figure, self.path / f"{name}.png")
         summary = {"format": FORMAT, **result.summary(), "interrupted": interrupted}
         # A game's report may hold tensors or NumPy numbers.
         text = json.dumps(summary, indent=1, default=lambda value: value.tolist())
         write_text(self.path / _SUMMARY, text + "\n")
+
+    def _write_estimates(self, estimates: Mapping[str, torch.Tensor]) -> None:
+        # NumPy has no bfloat16.
+        wide = {k: t.float() if t.dtype == torch.bfloat16 else t for k, t in estimates.items()}
+        arrays: dict[str, Any] = {name: rows.numpy(force=True) for name, rows in wide.items()}
+        with atomic(self.path / "estimates.npz") as stream:
+            np.savez(stream, **arrays)
+
+    def _write_points(self, result: Result) -> None:
+        game = result.game
+        self._write_estimates(result.estimates)
+        write_text(self.path / "strategies.csv", _strategies(result))
+        if isinstance(game.x, ModuleWeights) or isinstance(game.y, ModuleWeights):
+            with atomic(self.path / "module.pt") as stream:
+                torch.save(result.module.state_dict(), stream)
+        x, y = result.x.cpu().double(), result.y.cpu().double()
+        for name, figure in game.figures(x, y).items() if self._game_figures else ():
+            from dmdtorch.run.record import plots
+
+            plots.save(figure, self.path / f"{name}.png")
+
+    def _write_modules(self, result: ModuleResult) -> None:
+        teams = result.estimates.items()
+        self._write_estimates({f"{k}/{n}": t for k, own in teams for n, t in own.weights.items()})
+        means = {
+            name: own.data if isinstance(own, torch.Tensor) else own.state_dict()
+            for name, own in (("x", result.x), ("y", result.y))
+        }
+        with atomic(self.path / "players.pt") as stream:
+            torch.save(means, stream)

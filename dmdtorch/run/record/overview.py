@@ -16,7 +16,7 @@ _TEAM_CARDS = {
 }
 _CHARTS = {
     "gap": r"(gap|stationarity)/(last|average)$",
-    "value": r"value/(last|average)$",
+    "value": r"value/(last|average|team\d)$",
     "distance within the teams and to the equilibrium": r"(consensus|distance)/team\d$",
     "regret of the worst agents": r"average_regret(_bound)?/team\d/max$",
 }
@@ -26,10 +26,13 @@ def cards(scalars: Mapping[str, float]) -> dict[str, float]:
     """The gap and value of a round's better estimates, and how the worse team stands."""
     found = {}
     for label in ("gap", "stationarity"):
-        if f"{label}/last" in scalars:
+        if f"{label}/average" in scalars:
             better = min(("last", "average"), key=lambda kind: scalars[f"{label}/{kind}"])
             found[f"{_ANSWER}/{label}"] = scalars[f"{label}/{better}"]
             found[f"{_ANSWER}/value"] = scalars[f"value/{better}"]
+    for team in ("team1", "team2"):
+        if f"value/{team}" in scalars:
+            found[f"{_ANSWER}/cost_{team}"] = scalars[f"value/{team}"]
     for card, pattern in _TEAM_CARDS.items():
         if teams := [scalars[name] for name in map(pattern.format, (1, 2)) if name in scalars]:
             found[f"{_TEAMS}/{card}"] = max(teams)

@@ -38,7 +38,12 @@ def checkpoint(saved: dict[str, Any], algorithm: Algorithm) -> dict[str, Any]:
 def optimizer_state(state_dict: dict[str, Any], algorithm: Algorithm) -> dict[str, Any]:
     """The "teams" and "agreement" of an optimizer's `state_dict`, as `checkpoint` gives them."""
     group = state_dict["param_groups"][0]
-    agreement, teams = group["agreement"], [state_dict["state"][team] for team in (0, 1)]
+    if "agreement" not in group:
+        raise InputError("this is the state of another kind of optimizer.")
+    # A team's state stands under its first parameter, if it has one.
+    groups = enumerate(state_dict["param_groups"][:2], 1)
+    teams = [state_dict["state"][next(iter(own["params"]), f"team{n}")] for n, own in groups]
+    agreement = group["agreement"]
     # Before format 4 there was no number, but each format added to the agreement.
     version = group.get("format", 1 + ("flood_rounds" in agreement) + ("lagging" in agreement))
     if version > FORMAT:
