@@ -19,7 +19,7 @@ import torch.distributed as dist
 
 from dmdtorch import arguments
 from dmdtorch.distributed.ranks import ALONE, PeerError, Ranks, backend_reason
-from dmdtorch.errors import DmdError, with_location
+from dmdtorch.errors import DmdError, InputError, with_location
 
 # A killed process is noticed at once, when its sockets close; this is for a host that vanishes.
 _DEFAULT_TIMEOUT = "300"
@@ -38,6 +38,27 @@ def local_device(device: torch.device) -> torch.device:
     if device.type == "cuda" and device.index is None:
         return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
     return device
+
+
+def choose_gpu() -> None:
+    """Let a bare "cuda" mean this process's own GPU, unless the program has used one already."""
+    own = local_device(torch.device("cuda"))
+    if not torch.cuda.is_initialized() and own.index < torch.cuda.device_count():
+        torch.cuda.set_device(own)
+
+
+def claim_device(device: torch.device, ranks: Ranks) -> None:
+    """NCCL wants each process's own GPU to be current, and all ranks in its first call."""
+    if device.type != "cuda" or ranks.size == 1:
+        return
+    torch.cuda.set_device(device := local_device(device))
+    used = ranks.share(str(torch.cuda.get_device_properties(device).uuid))
+    if len(set(used)) < ranks.size and "nccl" in dist.get_backend():
+        raise InputError(
+            "several ranks have their agents on one GPU. Begin the script with "
+            'torch.cuda.set_device(int(os.environ["LOCAL_RANK"])), with one process a GPU.'
+        )
+    ranks.sum(torch.zeros(1, device=device))
 
 
 def _wait_for(condition: Callable[[], bool], seconds: float) -> bool:

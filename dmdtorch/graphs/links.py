@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch._C import _are_functorch_transforms_active, _is_any_autocast_enabled
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from dmdtorch.distributed.ranks import Halo, Ranks
+from dmdtorch.precision import without_autocast
 
 _SUM, _MAX = 0, 2
 _DENSE_ENTRIES = 256
@@ -19,6 +22,13 @@ _DENSE_ENTRIES = 256
 def column(values: Tensor, like: Tensor) -> Tensor:
     """One value per agent, shaped to broadcast against `like`."""
     return values.reshape(like.shape[0], *[1] * (like.ndim - 1))
+
+
+def _transformed(rows: Tensor) -> bool:
+    """Whether autograd or torch.func follows these rows."""
+    return (
+        rows.requires_grad or _are_functorch_transforms_active() or forward_ad._current_level >= 0
+    )
 
 
 @dataclass(frozen=True)
@@ -63,20 +73,38 @@ class Links:
         return {name: value for name, value in vars(self).items() if name != "_matrix"}
 
     def apply(self, rows: Tensor) -> Tensor:
-        """W·rows."""
+        """W·rows, in the dtype of `rows` also under autocast. Half precision is rounded once."""
         if self.identity:
             return rows
-        # A trace takes the gather, which fuses with the rest of the round.
-        plain = self.columns and self.kept is None and not is_in_torch_dispatch_mode()
-        if plain and rows.ndim == 2 and (matrix := self._matrix) is not None:
-            if matrix.layout == torch.strided:
-                return matrix.mm(rows)
-            if len(matrix) <= len(rows):
-                return rows[: len(matrix)].addmm(matrix, rows, beta=0)
-        mixed = self._gather(rows, self.sources, _SUM, self.weights)
+        if rows.dtype != self.weights.dtype:
+            return self.apply(rows.to(self.weights.dtype)).to(rows.dtype)
+        if _is_any_autocast_enabled():
+            with without_autocast(rows):
+                return self._product(rows)
+        return self._product(rows)
+
+    def _product(self, rows: Tensor) -> Tensor:
+        if _transformed(rows):
+            mixed = self._scatter(rows)
+        else:
+            # A trace takes the gather, which fuses with the rest of the round.
+            plain = self.columns and self.kept is None and not is_in_torch_dispatch_mode()
+            if plain and rows.ndim == 2 and (matrix := self._matrix) is not None:
+                if matrix.layout == torch.strided:
+                    return matrix.mm(rows)
+                if len(matrix) <= len(rows):
+                    return rows[: len(matrix)].addmm(matrix, rows, beta=0)
+            mixed = self._gather(rows, self.sources, _SUM, self.weights)
         if self.kept is None:
             return mixed
         return mixed + column(self.kept, mixed) * rows[: len(mixed)]
+
+    def _scatter(self, rows: Tensor) -> Tensor:
+        """The product from operations that have every derivative and a rule for vmap."""
+        receivers = torch.repeat_interleave(self.offsets.diff(), output_size=len(self.sources))
+        sent = rows.index_select(0, self.sources)
+        zeros = rows.new_zeros(len(self.offsets) - 1, *rows.shape[1:])
+        return zeros.index_add(0, receivers.long(), sent * column(self.weights, sent))
 
     def largest(self, rows: Tensor) -> Tensor:
         """Each agent's maximum over itself and the neighbours whose links are up."""
@@ -118,8 +146,13 @@ def _halo(matrix: sparse.csr_array, ranks: Ranks, device: torch.device) -> tuple
     return Halo(send, {peer: int(n) for peer, n in enumerate(counts) if n}), foreign
 
 
+@torch.inference_mode(False)
 def links_of(matrix: sparse.csr_array, like: Tensor, ranks: Ranks, with_ends: bool) -> Links:
-    """This rank's rows of `matrix`, in the dtype and on the device of `like`."""
+    """This rank's rows of `matrix`, in the dtype and on the device of `like`.
+
+    Weights are at least float32: rounded further, a row would not sum to 1. They are kept, so they
+    must serve autograd even if they are first needed in inference mode.
+    """
 
     def integers(array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, dtype=torch.int32, device=like.device)
@@ -138,7 +171,8 @@ def links_of(matrix: sparse.csr_array, like: Tensor, ranks: Ranks, with_ends: bo
             np.stack([np.arange(rows.start, rows.stop).repeat(np.diff(offsets)), senders])
         )
     identity = matrix.shape == (matrix.nnz, matrix.nnz) and bool((matrix.diagonal() == 1).all())
-    weights = torch.as_tensor(matrix.data[span], dtype=like.dtype, device=like.device)
+    dtype = torch.promote_types(like.dtype, torch.float32)
+    weights = torch.as_tensor(matrix.data[span], dtype=dtype, device=like.device)
     starts, sources = integers(offsets - offsets[0]), integers(sources)
     columns = len(own) + (sum(halo.receive.values()) if halo else 0)
     return Links(starts, sources, weights, ends, halo, identity=identity, columns=columns)

@@ -1,5 +1,8 @@
 """Dealing a dataset out to agents."""
 
+import itertools
+import types
+
 import pytest
 import torch
 from torch.utils.data import Subset, TensorDataset
@@ -44,6 +47,45 @@ def test_any_dataset_gives_the_same_batches_and_an_epoch_can_be_resumed():
     assert torch.equal(torch.cat([epoch(plain), *(batch["x"] for batch in named)], 1), expected)
 
 
+SHARDS = [TensorDataset(100 * agent + torch.arange(size)) for agent, size in enumerate((2, 11, 5))]
+
+
+def test_own_shards_of_any_sizes_stay_with_their_agents():
+    loader = AgentLoader(SHARDS, batch_size=3)
+    assert len(loader) == 4
+    for shard, seen in zip(SHARDS, epoch(loader), strict=True):
+        counts = [seen.tolist().count(example) for example in shard.tensors[0].tolist()]
+        assert (sum(counts), max(counts) - min(counts)) in ((12, 0), (12, 1))
+
+
+@pytest.mark.parametrize("rounds", [None, 7])
+@pytest.mark.parametrize("stop", [0, 2, 4, 6, 7])
+def test_a_position_is_restored_and_follows_from_the_round(stop, rounds):
+    whole, first, second = (AgentLoader(SHARDS, 3, 3, rounds=rounds) for _ in range(3))
+
+    def batches(loader, count):
+        passes = itertools.chain.from_iterable(itertools.repeat(loader))
+        return [batch[0].tolist() for batch in itertools.islice(passes, count)]
+
+    expected, before = batches(whole, 16), batches(first, stop)
+    second.load_state_dict(first.state_dict())
+    assert before + batches(second, 16 - stop) == expected
+    assert [first.batch(k)[0].tolist() for k in (6, 1)] == [expected[6], expected[1]]
+    with pytest.raises(InputError, match="batch_size 3, not 2"):
+        AgentLoader(SHARDS, batch_size=2).load_state_dict(first.state_dict())
+
+
+def test_a_rounds_batch_has_the_same_augmentation_and_any_holder():
+    def noisy(examples):
+        return types.SimpleNamespace(x=torch.rand(len(examples)))
+
+    loader = AgentLoader(SHARDS, batch_size=2, collate_fn=noisy)
+    first, again, other = (loader.batch(k).x for k in (3, 3, 4))
+    assert first.shape == (3, 2)
+    assert first.equal(again)
+    assert not first.equal(other)
+
+
 @pytest.mark.parametrize(
     ("dataset", "options", "message"),
     [
@@ -53,6 +95,10 @@ def test_any_dataset_gives_the_same_batches_and_an_epoch_can_be_resumed():
         (DATASET, {"skew": 1, "labels": [0, 1]}, "one label for each"),
         (DATASET, {"shuffle": True}, "takes no shuffle"),
         (torch.ones(9, 2), {"skew": 1}, "Pass labels="),
+        (SHARDS[:2], {}, "2 datasets for 3 agents"),
+        (SHARDS, {"skew": 1}, "dealt already"),
+        ([[1], []], {"agents": None}, "agent 1's dataset is empty"),
+        ([DATASET.tensors] * 2, {"agents": None}, "Make it a TensorDataset"),
         ([(1, "a")] * 9, {}, "Encode text"),
     ],
 )

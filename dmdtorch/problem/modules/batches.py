@@ -61,7 +61,7 @@ def _mapped_object(change: Callable[[Any], Any], holder: Any) -> Any:
         for key, value in new_items.items():
             new[key] = value
     for name, value in new_fields.items():
-        object.__setattr__(new, name, value)
+        object.__setattr__(new, str(name), value)
     return new
 
 

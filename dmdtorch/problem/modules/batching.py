@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.draws import torch_generators
-from dmdtorch.errors import first_line
+from dmdtorch.errors import InputError, first_line
 from dmdtorch.problem.adapters import gradients
 from dmdtorch.problem.modules.replay import Replay
 from dmdtorch.problem.modules.vmap_guard import guarded
@@ -38,13 +38,14 @@ class _Rows(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stack: Tensor) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(stack)
+        ctx.stack, ctx.version = stack, stack._version
         # Autograd forbids a write to a view, and Embedding's max_norm makes one.
         return tuple(row.data for row in stack.unbind())
 
     @staticmethod
     def backward(ctx: Any, *rows: Tensor | None) -> Tensor | None:
-        ctx.saved_tensors  # noqa: B018 (raises if a step was taken since the forward pass)
+        if ctx.stack._version != ctx.version:
+            raise InputError("the weights have changed between the loss and its backward().")
         if not (given := [row for row in rows if row is not None]):
             return None
         filled = [torch.zeros_like(given[0]) if row is None else row for row in rows]

@@ -51,11 +51,6 @@ def _own_rows(number: int, teams: Sequence[ModuleTeam], tensor: Tensor) -> Tenso
     )
 
 
-def _for_each(tensor: Tensor, rows: int) -> Tensor:
-    dense = tensor.layout == torch.strided
-    return tensor.clone().expand(rows, *tensor.shape) if dense else torch.stack([tensor] * rows)
-
-
 def _held_once(found: Inventory) -> Weights:
     return {name: t.lent() for name, t in found.weights.items() if isinstance(t, HeldOnce)}
 
@@ -118,13 +113,13 @@ class ModuleCosts:
         rows, fixed, rival_fixed = len(team.rows), _held_once(ours), _held_once(theirs)
         stacks = {n: t for n, t in ours.weights.items() if n not in fixed}
         unsent = teams[1 - number].unsent(theirs.weights, {*heard, *rival_fixed})
-        rivals = {**heard, **{name: _for_each(t, rows) for name, t in unsent.items()}}
+        rivals = {**heard, **{name: torch.stack([t] * rows) for name, t in unsent.items()}}
         data = [_own_rows(number, teams, tensor) for tensor in tensors_of(batch)]
         states = team.extra_states() if ours.stateful else [{}]
         rival_state = theirs.extra_state()
         left: dict[int | None, dict[str, Any]] = {}
 
-        def one_agent(row: int | None, _: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
+        def one_agent(row: int | None, marker: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
             given = iter(tensors)
             weights, rival = ({name: next(given) for name in names} for names in (stacks, rivals))
             with (

@@ -27,7 +27,7 @@ def _writes(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
 
 def _is_view(result: Any, source: Tensor) -> bool:
     plain = type(result) is Tensor and torch._C._has_storage(result)
-    return plain and torch._C._is_alias_of(result, source)
+    return plain and torch._C._is_alias_of(result, source)  # type: ignore[attr-defined]
 
 
 class _CopiedOnWrite(Tensor):

@@ -4,7 +4,7 @@ import atexit
 import contextlib
 
 from dmdtorch import arguments
-from dmdtorch.distributed.group import process_group
+from dmdtorch.distributed.group import choose_gpu, process_group
 from dmdtorch.distributed.ranks import ALONE, Ranks
 
 # A loop has no block to leave, so a group that is formed for it lasts as long as the process.
@@ -17,4 +17,7 @@ def launched_ranks(distributed: bool | Ranks) -> Ranks:
     if isinstance(distributed, Ranks):
         return distributed
     joined = arguments.flag("distributed", distributed)
-    return _OPEN.enter_context(process_group()) if joined else ALONE
+    ranks = _OPEN.enter_context(process_group()) if joined else ALONE
+    if ranks.size > 1:
+        choose_gpu()
+    return ranks

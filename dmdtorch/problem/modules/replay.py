@@ -1,5 +1,6 @@
 """Giving a plain loop over agents the random numbers that they drew in one batch."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,7 +27,7 @@ class Replay(TorchDispatchMode):
         self._generators = torch_generators(device)
         self._record: list[Tensor] = []
         self._left: Iterator[Tensor] | None = None
-        self._states: dict[torch.Generator, Tensor] = {}
+        self._states: list[tuple[torch.Generator, Tensor]] = []
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -38,7 +39,8 @@ class Replay(TorchDispatchMode):
 
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)
-        for generator, state in self._states.items():
+        while self._states:
+            generator, state = self._states.pop()
             generator.set_state(state)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -50,9 +52,7 @@ class Replay(TorchDispatchMode):
         result = func(*args, **kwargs)
         # Attention, for one, counts as random even with no dropout.
         if any(not generator.get_state().equal(state) for generator, state in before.items()):
-            for generator, state in before.items():
-                if not any(known._cdata == generator._cdata for known in self._states):
-                    self._states[generator] = state
+            self._states += before.items()
             for drawn in tree_leaves(result):
                 self._note(drawn)
         return result
@@ -61,8 +61,11 @@ class Replay(TorchDispatchMode):
         if self._left is None:
             self._record.append(drawn.clone())
             return
-        rows = next(self._left, None)
-        if rows is not None and rows.numel() == self._agents * drawn.numel():
-            drawn.copy_(rows.reshape(self._agents, *drawn.shape)[self._agent])
+        # Vmap draws all agents' numbers in one call, or those of a permutation agent by agent.
+        first = next(self._left, drawn[None][:0])
+        looped = itertools.islice(self._left, (self._agents - 1) * (first.shape == drawn.shape))
+        rows = torch.cat([part.flatten() for part in (first, *looped)])
+        if len(rows) == self._agents * drawn.numel():
+            drawn.copy_(rows.view(self._agents, *drawn.shape)[self._agent])
         else:
             self.faithful = False

@@ -224,10 +224,10 @@ class ModuleTeam(nn.Module):
             state[_extra_key(kwargs.get("prefix", ""), path)] = {_BY_AGENT: each}
         return state
 
-    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+    def _save_to_state_dict(self, *args: Any) -> None:
         self._body._save_to_state_dict(*args)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:
         """Torch calls this ahead of the parts, which load what it leaves in `state`."""
         self._load_held_once(state, prefix, assign=args[0].get("assign_to_params_buffers", False))
         each = [own.copy() for own in self.extra_states()]

@@ -17,17 +17,26 @@ _AUTOGRAD = {
 }
 
 
-def _embedding(indices: Tensor, weight: Tensor, **options: Any) -> Tensor:
+def _embedding(
+    weight: Tensor, indices: Tensor, padding_idx: int = -1, *others: Any, **options: Any
+) -> Tensor:
     """Vmap lays the agents' tables end to end, and looks all indices up in that one table.
 
     So only the first agent has a padding row, and an index past the end reads the next agent's.
     """
-    padding = options.get("padding_idx")
+    # A table that is not batched raises torch's own error for such an index.
     torch.embedding(torch.zeros(1, device=weight.device).expand(len(weight), 1), indices)
-    rows = torch.nn.functional.embedding(indices, weight, **options | {"padding_idx": None})
-    if padding is None:
+    rows = torch.embedding(weight, indices, -1, *others, **options)
+    if padding_idx < 0:
         return rows
-    return torch.where((indices == padding % len(weight))[..., None], rows.detach(), rows)
+    return torch.where((indices == padding_idx)[..., None], rows.detach(), rows)
+
+
+def _functional_embedding(indices: Tensor, weight: Tensor, **options: Any) -> Tensor:
+    if options["max_norm"] is not None:
+        torch.embedding_renorm_(weight.detach(), indices, options["max_norm"], options["norm_type"])
+    padding = -1 if options["padding_idx"] is None else options["padding_idx"] % len(weight)
+    return _embedding(weight, indices, padding, options["scale_grad_by_freq"])
 
 
 class _Guard(TorchFunctionMode):
@@ -42,14 +51,15 @@ class _Guard(TorchFunctionMode):
             return get_unwrapped(args[0]).requires_grad
         if func in _AUTOGRAD and is_batchedtensor(args[0]):
             raise RuntimeError("it hooks into the backward pass")
-        if not kwargs:
-            return func(*args)
+        kwargs = kwargs or {}
         if (kwargs.get("sparse") or kwargs.get("sparse_grad")) and any(
             isinstance(t, Tensor) and is_batchedtensor(t) and get_unwrapped(t).requires_grad
             for t in args
         ):
             raise RuntimeError("it has sparse gradients")
         if func is torch.nn.functional.embedding and is_batchedtensor(args[1]):
+            return _functional_embedding(*args, **kwargs)
+        if func is torch.embedding and args and is_batchedtensor(args[0]):
             return _embedding(*args, **kwargs)
         return func(*args, **kwargs)
 
