@@ -14,6 +14,7 @@ seeds: 5 # how many, or a list
 steps: 10000
 tol: null # stop each run once its gap is at most this
 target: null # the gap that the table counts costs to: tol, or else 1e-6
+by: null # a metric to judge by in place of the gap; less is better
 geometry: null # entropy or euclidean; by default each algorithm's choice
 engine: auto # auto, eager or compiled
 dtype: float64

@@ -15,7 +15,7 @@ tol: null # stop once the gap is at most this
 geometry: null # entropy or euclidean; by default the algorithm's choice
 engine: auto # auto, eager, compiled or distributed
 seed: 0
-dtype: float64
+dtype: float64 # or float32; modules keep their own unless the command line says
 device: cpu
 resume: null # an earlier run's folder
 optimized_metric: gap # what a job returns to a sweeper such as Optuna: any metric, or a list

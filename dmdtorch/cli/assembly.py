@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.graphs import Network
 from dmdtorch.io.loaders import DEFAULT_AGENTS
 from dmdtorch.problem.game import Game, team_sizes
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run.memory import Host, check_fits
 from dmdtorch.run.settings import Settings
 
@@ -30,6 +32,8 @@ _NESTED = {
 }
 KEYS = (*_TOP_LEVEL, *_NESTED.values(), "schedule.kind", "resume", "optimized_metric")
 """The keys that a run reads itself."""
+CODE = ("factory", "first", "second", "loss", "data", "optimizer", "metrics")
+"""The keys of a game that may name the user's code."""
 
 
 def launch_folder() -> Path:
@@ -41,6 +45,20 @@ def absolute(path: Any) -> Path:
     return launch_folder() / Path(str(path)).expanduser()
 
 
+def _anchor_code(holder: Any, key: Any) -> None:
+    """Make a "file.py:name" absolute, also within a list or dict; or let its module be found."""
+    named = holder[key] if OmegaConf.is_list(holder) or key in holder else None
+    if OmegaConf.is_config(named):
+        for part in range(len(named)) if OmegaConf.is_list(named) else named:  # type: ignore[arg-type, union-attr]
+            _anchor_code(named, part)
+        return
+    source, colon, name = str(named).rpartition(":")
+    if source.endswith(".py"):
+        holder[key] = f"{absolute(source)}{colon}{name}"
+    elif (source or key == "_target_") and str(launch_folder()) not in sys.path:
+        sys.path.append(str(launch_folder()))
+
+
 def anchored(config: DictConfig) -> DictConfig:
     """A copy whose files are named by absolute paths."""
     config = copy.deepcopy(config)
@@ -49,11 +67,8 @@ def anchored(config: DictConfig) -> DictConfig:
             raise InputError(f"{group} must be one of the choices that --help lists.")
         if "file" in config[group] and config[group].file is not None:
             config[group].file = str(absolute(config[group].file))
-    source, colon, name = str(OmegaConf.select(config, "game.factory")).rpartition(":")
-    if source.endswith(".py"):
-        config.game.factory = f"{absolute(source)}{colon}{name}"
-    elif source and str(launch_folder()) not in sys.path:
-        sys.path.append(str(launch_folder()))
+    for key in CODE:
+        _anchor_code(config.game, key)
     return config
 
 
@@ -82,7 +97,7 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
 
 def players_of(
     config: DictConfig, given: dict[str, Any], host: Host | None = None
-) -> tuple[Game, Network]:
+) -> tuple[Game | ModuleGame, Network]:
     """The game and the network. A network's file sets the teams' sizes if the game lets it."""
     network = instantiate(config.network) if "file" in config.network else None
     agents = OmegaConf.select(config, "game.agents")
@@ -96,7 +111,7 @@ def players_of(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(Settings(**given).seed)
         game = instantiate(config.game, _convert_="all", **sized)
-    if not isinstance(game, Game):
+    if not isinstance(game, Game | ModuleGame):
         raise InputError(f"the game's config built a {type(game).__name__}, not a dmdtorch.Game.")
     if network is None:
         open_sizes = team_sizes(DEFAULT_AGENTS if agents is None else agents)
@@ -104,3 +119,16 @@ def players_of(
         check_fits(game, (n1, n2), Settings(**given), host or Host())
         network = instantiate(config.network, n1=n1, n2=n2, _convert_="all")
     return game, network
+
+
+def suit(config: DictConfig, game: ModuleGame, typed: Collection[str]) -> None:
+    """Replace the defaults that suit only a `Game`, unless those keys were `typed`."""
+    if config.dtype == "float64" and "dtype" not in typed:
+        config.dtype = str(game.like.dtype).removeprefix("torch.")
+    decays = OmegaConf.select(config, "schedule.kind") == "power"
+    if (
+        decays
+        and any(game.optimizers)
+        and not {"schedule", "schedule.kind", "schedule.power"} & {*typed}
+    ):
+        config.schedule.kind = "constant"

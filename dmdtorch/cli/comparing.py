@@ -14,6 +14,7 @@ from dmdtorch.distributed.group import launched_size
 from dmdtorch.errors import InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run import compare
 from dmdtorch.run.comparing.api import RUNS
 from dmdtorch.run.comparing.methods import seed_list, variants
@@ -21,7 +22,7 @@ from dmdtorch.run.record.folder import CONFIG, save_config
 from dmdtorch.run.record.writing import writing_to
 
 # Each run checks its own settings when it is taken up again.
-_MAY_DIFFER = ("methods", "lr", "seeds", "target")
+_MAY_DIFFER = ("methods", "lr", "seeds", "target", "by")
 
 
 def _plain(value: Any) -> Any:
@@ -40,11 +41,15 @@ def _compare(config: DictConfig, folder: Path, choices: dict[str, Any]) -> None:
     variants(methods, common)  # Refuse a bad method before any file is read.
 
     @functools.lru_cache(maxsize=1)
-    def players(seed: int) -> tuple[Game, Network]:
+    def players(seed: int) -> tuple[Game | ModuleGame, Network]:
         seeded = assembly.resolved(OmegaConf.merge(config, {"seed": seed}))  # type: ignore[arg-type]
         return assembly.players_of(seeded, shared | {"seed": seed})
 
-    printing.say_readings(*players(seeds[0]))
+    game, network = players(seeds[0])
+    printing.say_readings(game, network)
+    if isinstance(game, ModuleGame) and not (folder / RUNS).is_dir():
+        assembly.suit(config, game, [*map(overrides.key_of, HydraConfig.get().overrides.task)])
+        common["dtype"] = config.dtype
     text = resuming.as_text(assembly.anchored(config), choices, application.launch_name())
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -57,6 +62,7 @@ def _compare(config: DictConfig, folder: Path, choices: dict[str, Any]) -> None:
         methods,
         seeds=seeds,
         target=resolved.target,
+        by=OmegaConf.select(resolved, "by"),  # A stored or a user's own config may lack it.
         folder=folder,
         **common,
     )

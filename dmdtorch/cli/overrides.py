@@ -12,7 +12,8 @@ from dmdtorch.cli import assembly
 from dmdtorch.errors import InputError
 
 _NAMES = re.compile(
-    r"(resume|hydra\.run\.dir|\w+\.(file|factory|source|target|detection|label|group|sheet|table))="
+    r"(resume|hydra\.run\.dir|\w+\.(file|factory|source|target|detection|label|group|sheet|table)"
+    r"|game\.(first|second|loss|data))="
 )
 # A key added to one of these is an argument of a function, which refuses what it does not know.
 _CALLED = ("game", "network", "algorithm", "faults", "study", "methods")

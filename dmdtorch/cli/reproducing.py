@@ -12,6 +12,7 @@ from dmdtorch import arguments
 from dmdtorch.cli import application, assembly, printing
 from dmdtorch.distributed.group import launched_size
 from dmdtorch.errors import InputError
+from dmdtorch.problem.game import Game
 from dmdtorch.run.record.writing import write_text, writing_to
 
 if TYPE_CHECKING:
@@ -53,7 +54,10 @@ def _play(config: DictConfig, folder: Path) -> "list[Claim]":
     def build(seed: int) -> Setup:
         seeded = assembly.resolved(OmegaConf.merge(config, {"seed": seed}))  # type: ignore[arg-type]
         given = assembly.settings_of(seeded)
-        return Setup(*assembly.players_of(seeded, given), given)
+        game, network = assembly.players_of(seeded, given)
+        if not isinstance(game, Game):
+            raise InputError("the paper's claims are about a convex-concave Game, not modules.")
+        return Setup(game, network, given)
 
     study = instantiate(config.study, _partial_=True, _convert_="all")
     lab = Lab(build, config.seeds, folder / "runs")

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from dmdtorch.cli.assembly import CODE
 from dmdtorch.cli.overrides import key_of
 from dmdtorch.errors import InputError
 from dmdtorch.run.record.folder import CONFIG, check_resumable
@@ -18,7 +19,7 @@ _GROUPS = ("game", "network", "algorithm", "schedule", "faults")
 _FREE = (
     *("resume", "steps", "tol", "engine", "device", "checkpoint", "log", "regret.growth"),
     "optimized_metric",
-    *("game.file", "game.factory", "network.file"),
+    *("game.file", "network.file", *(f"game.{key}" for key in CODE)),
 )
 # These are compared with the checkpoint once their defaults are filled in.
 _CHECKED_LATER = ("geometry", "schedule.lr", "regret.track", "regret.history", "game.agents")
@@ -112,6 +113,8 @@ def implied_choices(arguments: Sequence[str], configs: Path) -> list[str]:
         implied["network"] = "file"
     if "game.factory" in values:
         implied["game"] = "custom"
+    if "game.first" in values:
+        implied["game"] = "modules"
     if "resume" in values:
         # What is wrong with the folder is reported later, like any other failure.
         with contextlib.suppress(InputError, OSError):

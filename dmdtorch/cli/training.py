@@ -14,6 +14,7 @@ from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import DmdError, InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run.launch import launch
 from dmdtorch.run.memory import Host
 from dmdtorch.run.record.folder import RunFolder
@@ -48,7 +49,9 @@ def _locate(config: DictConfig) -> _Place:
     return _Place(resume if path == assembly.launch_folder() else path, resume, stored)
 
 
-def _players(config: DictConfig, given: dict[str, Any], host: Host) -> tuple[Game, Network]:
+def _players(
+    config: DictConfig, given: dict[str, Any], host: Host
+) -> tuple[Game | ModuleGame, Network]:
     try:
         return assembly.players_of(config, given, host)
     except Exception as error:
@@ -74,12 +77,19 @@ def _train(config: DictConfig, ranks: Ranks) -> Result:
         config = resuming.amended(stored, config, choices, hydra.overrides.task)
         choices = stored["origin"]["choices"]
     given = assembly.settings_of(config)
-    text = resuming.as_text(config, choices, application.launch_name())
+
+    def keep_config() -> None:
+        folder.keep_config(resuming.as_text(config, choices, application.launch_name()))
+
     with RunFolder(path, resume) as folder:
         ranks.lead(folder.open)
-        ranks.lead(lambda: folder.keep_config(text))
+        ranks.lead(keep_config)
         host = Host.of(ranks)
         game, network = ranks.jointly(lambda: _players(config, given, host))
+        if isinstance(game, ModuleGame) and stored is None:
+            assembly.suit(config, game, [overrides.key_of(own) for own in hydra.overrides.task])
+            given = assembly.settings_of(config)
+            ranks.lead(keep_config)
         if ranks.rank == 0:
             printing.say_readings(game, network)
         hparams, progress = _hparams(config, choices), sys.stderr.isatty()

@@ -1,6 +1,7 @@
 """`Game`, and the built-in games."""
 
 from dmdtorch.games.dispatch import dispatch
+from dmdtorch.games.gan import gan
 from dmdtorch.games.interdiction import interdiction, interdiction_fig2
 from dmdtorch.games.learned import learned
 from dmdtorch.games.matrix import matrix
@@ -13,6 +14,7 @@ from dmdtorch.problem.game import Game
 __all__ = [
     "Game",
     "dispatch",
+    "gan",
     "interdiction",
     "interdiction_fig2",
     "learned",

@@ -17,6 +17,7 @@ from dmdtorch.games.roads import Roads
 from dmdtorch.graphs import Network
 from dmdtorch.io import user_code
 from dmdtorch.problem.game import Game, team_sizes
+from dmdtorch.problem.modules.game import ModuleGame
 
 if TYPE_CHECKING:
     import networkx
@@ -104,20 +105,57 @@ def load_interdiction(
 
 def load_custom(
     factory: str | None, *, options: Mapping[str, Any] | None = None, agents: Agents = None
-) -> Game:
+) -> Game | ModuleGame:
     """Call `my_game.py:make` or `package.module:make` with `options`. This runs that code."""
     if factory is None:
         raise InputError(
             "game=custom needs game.factory=my_game.py:make, a function that returns a Game."
         )
-    game = user_code.call(factory, options or {})
-    if not isinstance(game, Game):
+    game = user_code.UserCode().call("game.factory", factory, options)
+    if not isinstance(game, Game | ModuleGame):
         raise InputError(f"{factory} returned {type(game).__name__}, not a dmdtorch.Game.")
     if agents is not None and any(
         own not in (None, n) for own, n in zip(game.agents, team_sizes(agents), strict=True)
     ):
         raise InputError(f"{factory} has teams of {game.agents} agents, not {agents}.")
     return game
+
+
+def load_modules(
+    first: Any,
+    second: Any,
+    loss: Any,
+    data: Any = None,
+    *,
+    optimizer: Any = None,
+    metrics: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> ModuleGame:
+    """A `ModuleGame` whose parts may be named as `my_file.py:name`. This runs that code.
+
+    What is named for a player or for the data is called, with no arguments.
+    """
+    code, parts = user_code.UserCode(), {"first": first, "second": second, "loss": loss}
+    if missing := [key for key, value in parts.items() if value is None]:
+        raise InputError(f"game=modules needs game.{missing[0]}=my_file.py:name.")
+
+    def made(key: str, value: Any) -> Any:
+        return code.call(f"game.{key}", value) if isinstance(value, str) else value
+
+    def found(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [found(key, own) for own in value]
+        return code.find(f"game.{key}", value) if isinstance(value, str) else value
+
+    return ModuleGame(
+        made("first", first),
+        made("second", second),
+        found("loss", loss),
+        made("data", data),
+        optimizer=found("optimizer", optimizer),
+        metrics={name: found(f"metrics.{name}", own) for name, own in (metrics or {}).items()},
+        **options,
+    )
 
 
 def load_network(

@@ -1,9 +1,11 @@
 """Importing and calling a user's factory."""
 
+import contextlib
+import functools
 import importlib
 import importlib.util
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -33,19 +35,35 @@ def _import(source: str) -> ModuleType:
     return module
 
 
-def call(factory: str, options: Mapping[str, Any]) -> Any:
-    """Call the function that "file.py:name" or "package.module:name" points at."""
-    source, _, name = str(factory).rpartition(":")
-    if not source or not name.isidentifier():
-        raise InputError(
-            f"game.factory must look like my_game.py:make or package.module:make, not {factory!r}."
-        )
+@contextlib.contextmanager
+def _blamed_on(spec: str) -> Iterator[None]:
     try:
-        function = getattr(_import(source), name, None)
-        if not callable(function):
-            raise InputError(f"{source} has no function named {name!r}.")
-        return function(**options)
+        yield
     except DmdError:
         raise
     except Exception as error:
-        raise InputError(f"{factory} failed: {with_location(error)}") from error
+        raise InputError(f"{spec} failed: {with_location(error)}") from error
+
+
+class UserCode:
+    """Finds what "file.py:name" or "package.module:name" points at. It runs each file once."""
+
+    def __init__(self) -> None:
+        self._import = functools.cache(_import)
+
+    def find(self, key: str, spec: str) -> Callable[..., Any]:
+        """The function or class that the config's `key` names."""
+        source, _, name = str(spec).rpartition(":")
+        if not source or not name.isidentifier():
+            raise InputError(
+                f"{key} must look like my_game.py:make or package.module:make, not {spec!r}."
+            )
+        with _blamed_on(spec):
+            function = getattr(self._import(source), name, None)
+        if not callable(function):
+            raise InputError(f"{source} has no function named {name!r}.")
+        return function
+
+    def call(self, key: str, spec: str, options: Mapping[str, Any] | None = None) -> Any:
+        with _blamed_on(spec):
+            return self.find(key, spec)(**(options or {}))

@@ -16,7 +16,21 @@ from dmdtorch.nn.base_arena import BaseArena
 from dmdtorch.nn.team import Team
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.modules.stacks import Stacks
+from dmdtorch.problem.modules.weights import Weights
 from dmdtorch.problem.placed import PlacedGame, geometries
+
+
+class _Estimates(Stacks):
+    """A team's one parameter, whose rows keep their shape."""
+
+    def __init__(self, estimates: Tensor) -> None:
+        super().__init__({"estimates": estimates}, len(estimates), estimates.detach())
+
+    def joined(self, tensors: Weights) -> Tensor:
+        return tensors["estimates"].clone()
+
+    def parted(self, rows: Tensor) -> Weights:
+        return {"estimates": rows.to(self.weights["estimates"])}
 
 
 class Arena(BaseArena):
@@ -80,12 +94,12 @@ class Arena(BaseArena):
         return self.team2.estimates
 
     def stacks(self) -> list[Stacks]:
-        like = self.x.detach().new_empty(0)
-        return [Stacks({"": own}, len(own), like, own.shape[1:]) for own in (self.x, self.y)]
+        return [_Estimates(self.x), _Estimates(self.y)]
 
     def _placement(self) -> tuple[Any, ...]:
         # The splits are replaced when the game gets new data.
-        return self.x.dtype, self.x.device, id(self.game.splits)
+        like = self.x
+        return like.dtype, like.device, id(self.game.splits)
 
     def _place(self) -> PlacedGame:
         self._splits = self.game.splits  # While they are held, no others can have their id.
@@ -93,7 +107,7 @@ class Arena(BaseArena):
         return PlacedGame(self.game, self.network.agents, sets, self.x.detach())
 
     def forward(self) -> Tensor:
-        heard, placed = [rival[""] for rival in self._rivals()], self.placed
+        heard, placed = [rival["estimates"] for rival in self._rivals()], self.placed
         values = placed.local_values((self.x, self.y), heard, self.round, self.seed)
         loss = self._total([sign * own for sign, own in zip(placed.signs, values, strict=True)])
         if not loss.isfinite() and (

@@ -42,7 +42,7 @@ def test_a_bare_call_solves_power_allocation_and_fills_its_folder(summary):
     found = summary()
     assert found["x"] == pytest.approx([0.429816, 0.304816, 0.265368], abs=1e-2)
     assert found["y"] == pytest.approx([1, 0, 0], abs=1e-2)
-    assert (found["format"], found["steps"], found["converged"]) == (4, 10_000, None)
+    assert (found["format"], found["steps"], found["converged"]) == (5, 10_000, None)
     assert [len(regrets) for regrets in found["average_regret"].values()] == [6, 6]
     assert found["printed"].endswith("tensorboard --logdir run\n")
     with open("run/metrics.csv") as stream:

@@ -225,6 +225,19 @@ def test_the_dtype_is_the_modules_unless_given_and_a_start_gives_the_weights():
     assert_close(second.x.weight.float(), first.x.weight)
 
 
+def test_methods_are_compared_by_a_metric_and_may_have_their_own_optimizer():
+    game = line(metrics={"error": lambda model, _: (model.weight - 1).norm()})
+    methods = {"plain": {"lr": [1e-4, 0.2]}, "adam": {"optimizer": torch.optim.Adam}}
+    found = dmd.compare(game, RING, methods, seeds=1, steps=10, by="error", target=0.9)
+    alone = dmd.train(game.with_optimizer(torch.optim.Adam), RING, steps=10)
+    table = found.table()
+    assert table.loc["adam", "gap"] == table.loc["adam", "error"] == alone.report["error"]
+    assert table.loc["plain", ["lr", "rounds"]].tolist() == [0.2, 10]
+    assert "final error" in repr(found)
+    with pytest.raises(InputError, match="did not measure 'eror'"):
+        dmd.compare(game, RING, methods, seeds=1, steps=1, by="eror")
+
+
 def test_what_goes_wrong_in_a_run_is_said():
     with pytest.raises(NumericalError, match="lower the step size"):
         dmd.train(line(), RING, lr=1e30)

@@ -1,5 +1,6 @@
 """Two modules, their loss and their data, as a game for `train` and `compare`."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -110,6 +111,12 @@ class ModuleGame:
     def _weights(self) -> list[Weights]:
         sides = zip(self.players, self.agents, _WHO, strict=True)
         return [_inventories(player, agents or 1, who)[0].weights for player, agents, who in sides]
+
+    def with_optimizer(self, optimizer: Factory | Sequence[Factory | None] | None) -> "ModuleGame":
+        """The same game with another `optimizer`."""
+        other = copy.copy(self)
+        other.optimizers = _optimizers(optimizer)
+        return other
 
     def teams(self, agents: Sequence[int], ranks: Ranks) -> list[ModuleTeam]:
         """A copy of the players for each agent of this rank."""

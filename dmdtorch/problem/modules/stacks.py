@@ -1,6 +1,6 @@
 """Between the tensors that autograd knows and the rows that a round plays with."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -14,22 +14,18 @@ class Stacks:
 
     Args:
         like: has that tensor's dtype and device.
-        shape: of its rows; by default they are flat.
     """
 
-    def __init__(
-        self, weights: Weights, rows: int, like: Tensor, shape: Sequence[int] | None = None
-    ) -> None:
-        self.weights, self.like, self._rows, self._shape = weights, like, rows, shape
+    def __init__(self, weights: Weights, rows: int, like: Tensor) -> None:
+        self.weights, self.like, self._rows = weights, like, rows
 
     def joined(self, tensors: Weights) -> Tensor:
-        """Tensors with the weights' names and shapes, as one."""
-        flat = flattened(tensors, self._rows, self.like)
-        return flat if self._shape is None else flat.view(self._rows, *self._shape)
+        """Tensors with the weights' names and shapes, as a new one of flat rows."""
+        return flattened(tensors, self._rows, self.like)
 
     def parted(self, rows: Tensor) -> Weights:
         """The inverse of `joined`, for any number of rows."""
-        return unflattened(rows.flatten(1), self.weights)
+        return unflattened(rows, self.weights)
 
     def _beside(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         return zip(self.weights.values(), self.parted(rows).values(), strict=True)
@@ -47,14 +43,12 @@ class Stacks:
         """These change with every write."""
         return [stack._version for stack in self.weights.values()]
 
-    @torch.no_grad()
     def read(self) -> Tensor:
-        return self.joined(self.weights)
+        return self.joined(self.weights).detach()
 
-    @torch.no_grad()
     def write(self, rows: Tensor) -> None:
         for stack, values in self._beside(rows):
-            stack.copy_(values)
+            stack.detach().copy_(values)
 
     def put_back(self, rows: Tensor, unless: Tensor) -> None:
         """Write some agents' rows, without voiding a graph that another optimizer still needs."""

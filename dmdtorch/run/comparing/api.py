@@ -13,6 +13,7 @@ from dmdtorch import arguments
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run.comparing import trials
 from dmdtorch.run.comparing.comparison import FILES, Comparison
 from dmdtorch.run.comparing.methods import Methods, Variant, seed_list, variants
@@ -21,17 +22,20 @@ from dmdtorch.run.progress import is_watched, progress_bar
 from dmdtorch.run.record import display
 from dmdtorch.run.settings import Settings
 
+AnyGame = Game | ModuleGame
+
 RUNS = "runs"
 _DEFAULT_TARGET = 1e-6
 
 
 def compare(
-    game: Game | Callable[[int], Game],
+    game: AnyGame | Callable[[int], AnyGame],
     network: Network | Callable[[int], Network] | None = None,
     methods: Methods | None = None,
     *,
     seeds: int | Iterable[int] = 5,
     target: float | None = None,
+    by: str | None = None,
     folder: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     **settings: Any,
@@ -45,9 +49,12 @@ def compare(
         network: the network, or a function from the seed to one; by default as in `train`.
         methods: each method's own settings of `train` by its name, or a list of algorithms'
             names; by default all built-in algorithms but "newton". A method may also have its
-            own "network". A list as its "lr" holds step sizes to try, and the best stands for it.
+            own "network", and in a `ModuleGame` its own "optimizer". A list as its "lr" holds step
+            sizes to try, and the best stands for it.
         seeds: how many seeds, from 0, or a list of them.
         target: the gap that the table counts costs to; by default `tol`, or else 1e-6.
+        by: a metric that stands in for the gap, such as a `ModuleGame`'s error on held-out data.
+            Less is better.
         folder: write every run, the tables and the figure here. A comparison that finds its own
             runs there keeps those that finished and goes on with the others.
         progress: show one bar for the whole; by default on a terminal or in a notebook.
@@ -70,7 +77,7 @@ def compare(
             if file.exists():
                 raise InputError(f"{file} would be overwritten. Choose another folder.")
     shown = is_watched() if progress is None else arguments.flag("progress", progress)
-    scores = play_all(game, chosen, seed_list(seeds), path and path / RUNS, progress=shown)
+    scores = play_all(game, chosen, seed_list(seeds), path and path / RUNS, by=by, progress=shown)
     found = Comparison(scores, target, path)
     if path is not None:
         found.save(path)
@@ -78,11 +85,12 @@ def compare(
 
 
 def play_all(
-    game: Game | Callable[[int], Game],
+    game: AnyGame | Callable[[int], AnyGame],
     chosen: Sequence[Variant],
     seeds: Sequence[int],
     folder: Path | None,
     *,
+    by: str | None = None,
     progress: bool = False,
 ) -> list[Score]:
     """Play every variant on every seed, each in a run folder of its own under `folder`."""
@@ -99,9 +107,15 @@ def play_all(
                 network = networks[id(variant.network)]
                 try:
                     done.append(trials.play(variant, seed, own_game, network, folder, bar))
+                    _check_measured(by, done[-1])
                 except InputError as error:
                     raise InputError(f"method {variant.label!r}, seed {seed}: {error}") from error
-    return [Score(variant, done) for variant, done in zip(chosen, played, strict=True)]
+    return [Score(variant, done, by) for variant, done in zip(chosen, played, strict=True)]
+
+
+def _check_measured(by: str | None, trial: trials.Trial) -> None:
+    if by is not None and trial.result is not None:
+        trial.result.curve(by)  # This refuses an unknown name.
 
 
 def _for_seed(source: Any, seed: int) -> Any:

@@ -71,6 +71,7 @@ class Comparison:
             for name, values in columns.items():
                 row |= {f"{name}_min": float(values.min()), f"{name}_max": float(values.max())}
             row["reached"] = int(np.isfinite(columns["rounds"]).sum())
+            row |= {n: float(np.median(v)) for n, v in score.metrics.items() if n not in row}
             rows.append(row | {"note": self._note(score, chosen=not every_step)})
         return rows
 
@@ -88,7 +89,8 @@ class Comparison:
 
         `gap` is the final gap. `rounds`, `gradient_calls` and `numbers_sent` are what it cost to
         reach `target`, and infinite if it was not reached. Each is the median over the seeds, with
-        the range in `…_min` and `…_max`. `reached` counts the seeds that got there.
+        the range in `…_min` and `…_max`. `reached` counts the seeds that got there. A
+        `ModuleGame` also has a column for each of your metrics.
         """
         import pandas
 
@@ -108,6 +110,7 @@ class Comparison:
         from dmdtorch.run.record import plots
 
         best = self._best(self.target)
+        metric = metric or best[0].by
         rows = [row for score in best for trial in score.trials for row in trial.history]
         if metric is not None and not any(metric in row for row in rows):
             known = ", ".join(name for name in rows[-1] if "/agent" not in name)
@@ -131,6 +134,8 @@ class Comparison:
         return literal(name + step + (" (diverged)" if score.diverged else ""))
 
     def _gap_name(self) -> str:
+        if by := self._scores[0].by:
+            return display.name(by)
         trials = [trial for score in self._scores for trial in score.trials]
         kinds = {trial.result.gap_kind for trial in trials if trial.result}
         if "stationarity" in kinds or "gap/last" not in trials[0].history[0]:
@@ -139,10 +144,15 @@ class Comparison:
 
     def _grid(self) -> list[list[str]]:
         costs = [cost.replace("_", " ") for cost in COSTS]
-        grid = [["method", "lr", f"final {self._gap_name()}", *costs, "note"]]
-        for score in self._best(self.target):
+        best = self._best(self.target)
+        metrics = dict.fromkeys(name for own in best for name in own.metrics if name != own.by)
+        headings = [f"final {self._gap_name()}", *map(display.name, metrics), *costs]
+        grid = [["method", "lr", *headings, "note"]]
+        for score in best:
             cells = [display.name(score.variant.method), step_text(score.variant.lr)]
             cells.append(spread(score.final_gaps, infinite="diverged"))
+            own = score.metrics
+            cells += [spread(own[name], ".3g") if name in own else "–" for name in metrics]
             for cost in COSTS:
                 form = ".2e" if cost == "numbers_sent" else ",.0f"
                 cells.append(spread(score.spent(cost, self.target), form, infinite="–"))

@@ -19,7 +19,7 @@ StepSize = float | tuple[float, float] | None
 
 _KEYS = (
     *(field.name for field in dataclasses.fields(Settings) if field.name != "seed"),
-    *("network", "start", "metrics", "callback"),
+    *("optimizer", "network", "start", "metrics", "callback"),
 )
 _ADVICE = {"seed": "Give seeds=.", "resume": "To go on, give the same folder= again."}
 # Regret and the distance to a reference cost time, and the table needs neither.
@@ -34,6 +34,7 @@ class Variant:
         tuned: whether the method lists several step sizes.
         given: the settings of its runs, but for the seed.
         network: a network, a function from the seed to one, or None for the game's default.
+        replaced: the "optimizer" of a `ModuleGame`, if the method has its own.
     """
 
     method: str
@@ -43,6 +44,7 @@ class Variant:
     network: Any
     start: Any
     hooks: Hooks
+    replaced: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -93,6 +95,7 @@ def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
             raise InputError(f"a comparison has no setting {key!r}. {advice}")
     given: dict[str, Any] = _DEFAULTS | dict(options)
     network, start, metrics, callback = (given.pop(key, None) for key in _KEYS[-4:])
+    replaced = {key: given.pop(key) for key in ("optimizer",) if key in given}
     if not (network is None or callable(network) or isinstance(network, Network)):
         raise InputError(
             f"network must be a Network or a function of the seed, not a {type(network).__name__}. "
@@ -106,7 +109,8 @@ def _variants(name: str, options: Mapping[str, Any]) -> list[Variant]:
             raise InputError("a comparison runs in one process, so not with engine=distributed.")
     steps = list({step_text(lr): lr for lr in steps}.values())
     return [
-        Variant(name, lr, len(steps) > 1, given | {"lr": lr}, network, start, hooks) for lr in steps
+        Variant(name, lr, len(steps) > 1, given | {"lr": lr}, network, start, hooks, replaced)
+        for lr in steps
     ]
 
 

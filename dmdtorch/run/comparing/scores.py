@@ -7,6 +7,7 @@ import numpy as np
 
 from dmdtorch.run.comparing.methods import Variant
 from dmdtorch.run.comparing.trials import Trial
+from dmdtorch.run.record.module_result import ModuleResult
 from dmdtorch.run.record.panels import Series
 
 COSTS = {
@@ -20,7 +21,7 @@ COSTS = {
 def gap_of(row: Mapping[str, float]) -> float:
     """The gap of a measured round's answer."""
     label = "gap" if "gap/last" in row else "stationarity"
-    return max(0.0, min(row[f"{label}/last"], row[f"{label}/average"]))
+    return max(0.0, min(row[f"{label}/last"], row.get(f"{label}/average", np.inf)))
 
 
 def spread(values: np.ndarray, form: str = ".2g", infinite: str = "inf") -> str:
@@ -36,10 +37,27 @@ def spread(values: np.ndarray, form: str = ".2g", infinite: str = "inf") -> str:
 
 @dataclass(frozen=True)
 class Score:
-    """A variant's trials. Each array has one number for each seed."""
+    """A variant's trials. Each array has one number for each seed.
+
+    Attributes:
+        by: the metric that stands in for the gap, if one does.
+    """
 
     variant: Variant
     trials: Sequence[Trial]
+    by: str | None = None
+
+    def gap(self, row: Mapping[str, float]) -> float:
+        """Infinite where the metric that stands in for it is missing or a NaN."""
+        if self.by is None:
+            return gap_of(row)
+        return np.inf if np.isnan(value := row.get(self.by, np.inf)) else value
+
+    @property
+    def metrics(self) -> dict[str, np.ndarray]:
+        """For modules, which have no gap to speak of, the last values of the user's metrics."""
+        reports = [t.result.report for t in self.trials if isinstance(t.result, ModuleResult)]
+        return {name: np.array([own[name] for own in reports]) for name in (reports or [{}])[0]}
 
     @property
     def diverged(self) -> list[Trial]:
@@ -48,13 +66,13 @@ class Score:
     @property
     def final_gaps(self) -> np.ndarray:
         """Infinite where the run diverged."""
-        return np.array(
-            [t.result.gap if t.result and not t.divergence else np.inf for t in self.trials]
-        )
+        sound = [None if trial.divergence else trial.result for trial in self.trials]
+        gaps = (own and (self.gap(own.history[-1]) if self.by else own.gap) for own in sound)
+        return np.array([np.inf if gap is None else gap for gap in gaps])
 
     def spent(self, cost: str, target: float) -> np.ndarray:
         """The cost of the first measured round with a gap of at most `target`, or infinity."""
-        met = ((row for row in trial.history if gap_of(row) <= target) for trial in self.trials)
+        met = ((row for row in trial.history if self.gap(row) <= target) for trial in self.trials)
         return np.array([next((row[COSTS[cost]] for row in rows), np.inf) for rows in met], float)
 
     def rank(self, target: float) -> tuple[float, ...]:

@@ -14,6 +14,7 @@ from dmdtorch.distributed.ranks import ALONE
 from dmdtorch.errors import InputError, NumericalError
 from dmdtorch.graphs import Network
 from dmdtorch.problem.game import Game
+from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.run.comparing.methods import Variant
 from dmdtorch.run.driver import Driver
 from dmdtorch.run.hooks import Hooks
@@ -47,7 +48,8 @@ class Trial:
 
 def _runaway(result: Result) -> str | None:
     """Without a bound, estimates can grow for thousands of rounds before they overflow."""
-    if result.game.x.bounded and result.game.y.bounded:
+    # The gradient of a module may well grow by orders of magnitude as it learns.
+    if isinstance(result.game, ModuleGame) or (result.game.x.bounded and result.game.y.bounded):
         return None
     rounds, gaps = result.curve(
         "stationarity/last" if result.gap_kind == "stationarity" else "gap/last"
@@ -83,9 +85,18 @@ def _earlier_request(path: Path, request: Mapping[str, Any]) -> dict[str, Any] |
 
 
 def play(
-    variant: Variant, seed: int, game: Game, network: Network | None, root: Path | None, bar: tqdm
+    variant: Variant,
+    seed: int,
+    game: Game | ModuleGame,
+    network: Network | None,
+    root: Path | None,
+    bar: tqdm,
 ) -> Trial:
     """The trial, in its own run folder under `root`. A finished one is checked, and only read."""
+    if variant.replaced:
+        if not isinstance(game, ModuleGame):
+            raise InputError("only a ModuleGame takes an optimizer.")
+        game = game.with_optimizer(**variant.replaced)
     settings = Settings(**variant.given, seed=seed)
     given = {name: value for name, value in variant.given.items() if value is not None}
     given |= {"seed": seed, "steps": settings.steps, "tol": settings.tol}

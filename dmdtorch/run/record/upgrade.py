@@ -5,6 +5,7 @@
 | 2 | tracking has a step for each coordinate, which needs a new survey of the network |
 | 3 | tracking measures its noise |
 | 4 | Newton's method and its `handover`; audits of local gaps; the agreement's `changing` |
+| 5 | runs of a `ModuleGame`, and of games with private variables |
 
 From format 4 on, an optimizer's state says its format too.
 """
@@ -14,7 +15,7 @@ from typing import Any
 from dmdtorch.algorithms import Algorithm, Tracking
 from dmdtorch.errors import InputError
 
-FORMAT = 4
+FORMAT = 5
 
 
 def checkpoint(saved: dict[str, Any], algorithm: Algorithm) -> dict[str, Any]:

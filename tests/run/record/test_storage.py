@@ -29,7 +29,7 @@ def run(tmp_path):
 
 def test_the_newest_two_checkpoints_are_kept_and_hold_no_code(run):
     loaded = [torch.load(file, weights_only=True) for file in folders.checkpoints(run)]
-    assert [(saved["format"], saved["round"]) for saved in loaded] == [(4, 20), (4, 30)]
+    assert [(saved["format"], saved["round"]) for saved in loaded] == [(5, 20), (5, 30)]
 
 
 def test_numpy_numbers_are_saved_as_plain_ones(tmp_path):
@@ -85,8 +85,8 @@ def test_with_no_sound_checkpoint_nothing_is_touched(run):
 
 
 def test_a_later_format_asks_for_an_upgrade(run):
-    torch.save({"format": 5}, folders.checkpoints(run)[-1])
-    with pytest.raises(StorageError, match=r"format 5.*Upgrade"):
+    torch.save({"format": 6}, folders.checkpoints(run)[-1])
+    with pytest.raises(StorageError, match=r"format 6.*Upgrade"):
         train(resume=run)
 
 
