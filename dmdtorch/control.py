@@ -13,7 +13,7 @@ from torch import Tensor
 
 Tensors = tuple[Tensor, ...]
 Step = Callable[..., tuple[Tensor, Sequence[Tensor]]]
-Exchange = Callable[[Sequence[Tensor], Sequence[Tensor]], None]
+Exchange = Callable[[Sequence[Tensor], Sequence[Tensor]], Callable[[], None] | None]
 
 
 class Tracer(Protocol):
@@ -69,10 +69,14 @@ def repeat_until(step: Step, state: Sequence[Tensor], limit: int) -> Tensors:
 def outside(exchange: Exchange, given: Sequence[Tensor], blanks: Sequence[Tensor]) -> Tensors:
     """Let `exchange(given, blanks)` fill the blanks, by means that a trace cannot see.
 
+    It may return at once, with a function that waits until they are filled. A compiled round does
+    the work that needs none of them in between.
+
     A compiled round makes every such call, in order, whether or not its result is used. Tracing
     makes none, so that no rank waits for one whose tracing has failed.
     """
     if tracer := TRACER.get():
         return tracer.outside(exchange, given, blanks)
-    exchange(given, blanks)
+    if wait := exchange(given, blanks):
+        wait()
     return tuple(blanks)

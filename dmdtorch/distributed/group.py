@@ -111,19 +111,41 @@ def _fresh_store(store: "dist.Store", ranks: Ranks, seconds: float) -> "dist.Sto
     return dist.PrefixStore(str(claimed), store)
 
 
+@contextlib.contextmanager
+def _patient_threads() -> Iterator[None]:
+    """A block in which new threads get Linux's policy of never interrupting another to run.
+
+    Gloo's thread otherwise wakes on the core of the one that holds its lock, and spins on that lock
+    for its whole turn.
+    """
+    usual = hasattr(os, "SCHED_BATCH") and os.sched_getscheduler(0) == os.SCHED_OTHER
+
+    def choose(policy: str) -> None:
+        with contextlib.suppress(OSError):
+            if usual:
+                os.sched_setscheduler(0, getattr(os, policy), os.sched_param(0))
+
+    choose("SCHED_BATCH")
+    try:
+        yield
+    finally:
+        choose("SCHED_OTHER")
+
+
 def _connect(seconds: float) -> tuple["dist.Store", Ranks]:
     # Each tensor takes its device's backend, and NCCL starts only if one is sent from a GPU.
     with_gpus = torch.cuda.is_available() and dist.is_nccl_available()
     try:
         store, ranks = _launch_store()
         store = _fresh_store(store, ranks, seconds)
-        dist.init_process_group(
-            "cpu:gloo,cuda:nccl" if with_gpus else "gloo",
-            store=store,
-            rank=ranks.rank,
-            world_size=ranks.size,
-            timeout=timedelta(seconds=seconds),
-        )
+        with _patient_threads():
+            dist.init_process_group(
+                "cpu:gloo,cuda:nccl" if with_gpus else "gloo",
+                store=store,
+                rank=ranks.rank,
+                world_size=ranks.size,
+                timeout=timedelta(seconds=seconds),
+            )
     except (RuntimeError, TimeoutError, ValueError) as error:
         raise PeerError(f"the processes could not connect: {backend_reason(error)}.") from error
     return store, ranks

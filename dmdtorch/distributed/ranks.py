@@ -165,8 +165,8 @@ class Ranks:
             for peer, number in halo.receive.items():
                 sizes.setdefault(peer, []).append(number * rows.shape[1:].numel())
 
-        def exchange(given: Sequence[Tensor], blanks: Sequence[Tensor]) -> None:
-            self._transfer(
+        def exchange(given: Sequence[Tensor], blanks: Sequence[Tensor]) -> Callable[[], None]:
+            return self._post(
                 dict(zip(heard_by, given, strict=True)), dict(zip(sizes, blanks, strict=True))
             )
 
@@ -185,6 +185,10 @@ class Ranks:
         return extended
 
     def _transfer(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+        self._post(outgoing, incoming)()
+
+    def _post(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Callable[[], None]:
+        """Start the messages, and return a function that waits for them."""
         # Everything is posted before anything is awaited, so no order of peers can deadlock.
         operations = [
             dist.P2POp(verb, tensor.contiguous(), peer)
@@ -192,8 +196,15 @@ class Ranks:
             for peer, tensor in sorted(messages.items())
             if tensor.numel()
         ]
-        for request in _contact(dist.batch_isend_irecv, operations) if operations else ():
-            _contact(request.wait)
+        requests = _contact(dist.batch_isend_irecv, operations) if operations else []
+
+        def wait() -> None:
+            # A request that outlived a failure would keep this rank's sockets open.
+            waiting, requests[:] = requests.copy(), []
+            for request in waiting:
+                _contact(request.wait)
+
+        return wait
 
 
 ALONE = Ranks()

@@ -15,6 +15,10 @@ class Ix:
     def of(cls, text: str, size: int) -> "Ix":
         return cls(((text, 1, size),) if size > 1 else ())
 
+    @property
+    def largest(self) -> int:
+        return self.offset + sum(max(0, factor) * (size - 1) for _, factor, size in self.terms)
+
     def __add__(self, other: "Ix | int") -> "Ix":
         other = Ix((), other) if isinstance(other, int) else other
         return Ix(self.terms + other.terms, self.offset + other.offset)
@@ -27,10 +31,9 @@ class Ix:
         carry, rest = divmod(self.offset, divisor)
         high = Ix(tuple((t, f // divisor, n) for t, f, n in self.terms if f % divisor == 0), carry)
         low = Ix(tuple(term for term in self.terms if term[1] % divisor), rest)
-        largest = rest + sum(factor * (size - 1) for _, factor, size in low.terms)
-        if largest < divisor:
+        if low.largest < divisor:
             return high, low
-        quotient = Ix.of(f"(({low}) / {divisor})", largest // divisor + 1)
+        quotient = Ix.of(f"(({low}) / {divisor})", low.largest // divisor + 1)
         return high + quotient, Ix.of(f"(({low}) % {divisor})", divisor)
 
     def __str__(self) -> str:

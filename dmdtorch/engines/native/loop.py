@@ -13,7 +13,7 @@ from torch import Tensor
 from dmdtorch.engines.native import toolchain
 from dmdtorch.engines.native.constants import Recipe
 from dmdtorch.engines.native.description import describe
-from dmdtorch.engines.native.lower import Callback
+from dmdtorch.engines.native.lower import WAIT, Callback
 from dmdtorch.engines.native.plan import Plan, Recent
 from dmdtorch.engines.native.program import CompileError, Constant, Shape, leaves, mapped
 from dmdtorch.engines.native.trace import trace
@@ -119,7 +119,8 @@ class Loop:
             *[0] * plan.slots, *addresses
         )
         self._sets: list[tuple[list[Tensor], list[int]]] = []
-        callbacks, failures = list(map(self._callback, plan.callbacks)), []
+        under_way: list[Any] = []
+        callbacks, failures = [self._callback(own, under_way) for own in plan.callbacks], []
 
         # It must not refer to the loop, whose memory would then wait for the garbage collector.
         def call_back(number: int) -> int:
@@ -132,7 +133,10 @@ class Loop:
 
         self._call_back, self._failures = _CALL_BACK(call_back), failures
 
-    def _callback(self, callback: Callback) -> Callable[[], Any]:
+    def _callback(self, callback: Callback, under_way: list[Any]) -> Callable[[], Any]:
+        if callback is WAIT:
+            return lambda: (wait := under_way.pop()) and wait()
+
         def tensor(leaf: Buffer | Constant) -> Any:
             if isinstance(leaf, Constant):
                 return self._constants[leaf.index]
@@ -141,7 +145,7 @@ class Loop:
         args, kwargs = mapped((Buffer, Constant), tensor, (callback.args, callback.kwargs))
         op, targets = callback.op, {i: tensor(buffer) for i, buffer in callback.targets.items()}
         if op is None:
-            return lambda: args[0](args[1], list(targets.values()))
+            return lambda: under_way.append(args[0](args[1], list(targets.values())))
         if targets and op in _PRODUCTS and all(arg.layout == torch.strided for arg in args):
             return lambda: torch.matmul(*args, out=targets[0])
 

@@ -22,12 +22,18 @@ _BLENDED = 4096
 
 @dataclass
 class Callback:
-    """A call for PyTorch to make, on buffers and constants. `op` is None for `control.outside`."""
+    """A call for PyTorch to make, on buffers and constants.
+
+    For `control.outside`, `op` is None, and the next callback is `WAIT`.
+    """
 
     op: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     targets: dict[int, Buffer]
+
+
+WAIT = Callback(None, (), {}, {})
 
 
 class Lowering:
@@ -119,7 +125,12 @@ class Lowering:
         targets = {n.index: builder.buffer(n.shape, n.dtype, shared=True) for n in call.outputs}
         code = f"if (failed || call_back({len(self.callbacks)})) return 1;  // {call.name}"
         self.callbacks.append(Callback(call.op, args, kwargs, targets))
-        builder.kernels.append(Kernel(None, list(targets.values()), reads, code))
+        if call.name == "outside":
+            builder.kernels.append(Kernel(None, [], reads, code))
+            code = f"if (call_back({len(self.callbacks)}) || failed) return 1;  // wait"
+            self.callbacks.append(WAIT)
+        waits = call.name == "outside"
+        builder.kernels.append(Kernel(None, list(targets.values()), reads, code, waits=waits))
         return list(map(builder.view_of, targets.values()))
 
     def _flag(self, node: Node) -> Buffer:

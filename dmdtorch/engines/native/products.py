@@ -4,6 +4,9 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+from torch import Tensor
+from torch.nn.functional import pad
+
 from dmdtorch.engines.native import reductions
 from dmdtorch.engines.native.index import Ix
 from dmdtorch.engines.native.program import Call, Constant, Node, Shape
@@ -197,26 +200,56 @@ def _mix(
     in_memory = all(part.strides(1) for part in table.bases or [table])
     far = in_memory and math.prod(table.shape) >= _PREFETCHED
 
+    # Choosing between a rank's rows and its halo once for each entry would stop the vectors.
+    pointed = table.parts is not None and all(part.strides(1) == [1] for part in table.parts)
+
+    def source(link: Ix) -> Ix:
+        link = link if sources.shape[0] > 1 else Ix()
+        return Ix.of(f"int64({sources.load([link])})", table.shape[0])
+
     def header(index: Index) -> str:
         first, last = offsets.load([index[0]]), offsets.load([index[0] + 1])
-        loop = f"for (int64 r = {first}, end = {last}; r < end; ++r) {{"
-        if not far:
-            return loop
-        # A neighbour's row may be anywhere in memory, so it is asked for well before its turn.
-        ahead = [Ix.of(f"smaller(r + 32, {sources.shape[0] - 1}LL)", sources.shape[0])]
-        row = Ix.of(f"int64({sources.load(ahead)})", table.shape[0])
-        lines = range(0, min(table.shape[1], 4 * LANES), LANES)
-        return loop + "".join(
-            f"\n__builtin_prefetch(&{table.load([row, Ix((), at)])});" for at in lines
-        )
+        lines = [f"for (int64 r = {first}, end = {last}; r < end; ++r) {{"]
+        if pointed:
+            start = table.load([source(Ix.of("r", 2**31)), Ix()])
+            lines.append(f"const {CTYPES[table.dtype]}* const neighbour = &{start};")
+        if far:
+            # A neighbour's row may be anywhere in memory, so it is asked for well before its turn.
+            ahead = source(Ix.of(f"smaller(r + 32, {sources.shape[0] - 1}LL)", sources.shape[0]))
+            lines.append(
+                f"const {CTYPES[table.dtype]}* const ahead = &{table.load([ahead, Ix()])};"
+            )
+            starts = range(0, min(table.shape[1], 4 * LANES), LANES)
+            lines += [f"__builtin_prefetch(ahead + {at});" for at in starts]
+        return "\n".join(lines)
 
     def term(index: Index, link: Index) -> str:
-        link = link if sources.shape[0] > 1 else [Ix()]
-        item = table.load([Ix.of(f"int64({sources.load(link)})", table.shape[0]), index[1]])
-        return f"{weights.load(link)} * {item}" if weights else item
+        item = f"neighbour[{index[1]}]" if pointed else table.load([source(link[0]), index[1]])
+        return (
+            f"{weights.load(link if sources.shape[0] > 1 else [Ix()])} * {item}"
+            if weights
+            else item
+        )
 
     degree = max(1, sources.shape[0] // out.shape[0])
-    return across(builder, out, header, term, degree, "larger" if options[1] else "plus")
+    mixed = across(builder, out, header, term, degree, "larger" if options[1] else "plus")
+    builder.kernels[-1].halo = _halo(builder, table, sources, offsets)
+    return mixed
+
+
+def _halo(
+    builder: Builder, table: Value, sources: Value, offsets: Value
+) -> tuple[set[Buffer], Value] | None:
+    """`Kernel.halo`, if the table is a rank's rows and its halo, and the links never change."""
+    links, starts = sources.fetch, offsets.fetch
+    if table.parts is None or links is None or starts is None:
+        return None
+    (own, rest), count = table.parts, table.parts[0].shape[0]
+
+    def before(constants: Sequence[Any]) -> Tensor:
+        return pad((links(constants) >= count).cumsum(0), (1, 0))[starts(constants)]
+
+    return builder.read_by(rest) - builder.read_by(own), builder.computed(offsets.shape[0], before)
 
 
 LOWERINGS: dict[str, Callable[..., Value | None]] = {

@@ -8,7 +8,8 @@ import collections
 import re
 from dataclasses import dataclass, field
 
-from dmdtorch.engines.native.values import CTYPES, ROW, Buffer, Builder, Kernel
+from dmdtorch.engines.native.index import Ix
+from dmdtorch.engines.native.values import CTYPES, ROW, Buffer, Builder, Kernel, Value
 
 # With fewer rows, and less work, everything stays in cache and separate loops vectorise better.
 _FUSED_ROWS = 64
@@ -21,11 +22,16 @@ _NAME, _FLAG = re.compile(r"\bb\d+(?=\()"), re.compile(r"\b(b\d+)_")
 
 @dataclass(eq=False)
 class _Group:
-    """Kernels that run in one loop over the rows, or one statement with the groups inside it."""
+    """Kernels that run in one loop over the rows, or one statement with the groups inside it.
+
+    Attributes:
+        halos: if it runs both before and after a wait, its kernels' counts of reads of the halo.
+    """
 
     rows: int | None
     kernels: list[Kernel] = field(default_factory=list)
     inside: list["_Group"] = field(default_factory=list)
+    halos: list[Value] = field(default_factory=list)
 
     @property
     def tile(self) -> int:
@@ -58,7 +64,33 @@ def _fuse(kernels: list[Kernel]) -> list[_Group]:
             groups.append(_Group(kernel.rows, [], inside))
         groups[place].kernels.append(kernel)
         written_in.update(dict.fromkeys(kernel.writes, place))
-    return groups
+    return _overlapped(groups)
+
+
+def _overlapped(groups: list[_Group]) -> list[_Group]:
+    """The groups, with what can be done while messages are under way moved ahead of the wait.
+
+    A loop that reads the halo in a few rows only is there twice: first for the tiles that have no
+    such row, and after the wait for the others.
+    """
+    ordered: list[_Group] = []
+    waiting: list[_Group] = []
+    for group in groups:
+        missing = {b for late in waiting for kernel in late.kernels for b in kernel.writes}
+        stuck = [kernel for kernel in group.kernels if not missing.isdisjoint(kernel.reads)]
+        if group.rows is None:
+            ordered += waiting
+            waiting = []
+            (waiting if group.kernels[0].waits else ordered).append(group)
+        elif not stuck:
+            ordered.append(group)
+        else:
+            halos = [k.halo[1] for k in stuck if k.halo and missing & set(k.reads) <= k.halo[0]]
+            if len(halos) == len(stuck) and group.rows > group.tile:
+                group.halos = halos
+                ordered.append(group)
+            waiting.append(group)
+    return ordered + waiting
 
 
 @dataclass(eq=False)
@@ -99,11 +131,20 @@ def _outline(groups: list[_Group], in_branch: bool = False) -> list[_Function | 
             continue
         work = sum(each.work for each in group.kernels)
         seldom = in_branch and work < _LIGHT_WORK * len(group.kernels)
-        if len(group.kernels) > 1 or group.parallel:
+        if again := [
+            part for part in outline if isinstance(part, _Function) and part.tiled is group
+        ]:
+            outline += again
+            continue
+        if len(group.kernels) > 1 or group.parallel or group.halos:
             tile = group.tile
             last = f"first + {tile}" if rows % tile == 0 else f"smaller(first + {tile}, {rows}LL)"
             statements = [_rows(each, "first", last) for each in group.kernels]
-            outline.append(_Function(seldom, group, statements, work))
+            if group.halos:
+                ends = [[Ix.of(f"({end})", rows + 1)] for end in ("first", last)]
+                reads = " || ".join(" != ".join(map(own.load, ends)) for own in group.halos)
+                statements.insert(0, f"if (({reads}) != arrived) return 0;")
+            outline.append(_Function(seldom and not group.halos, group, statements, work))
             continue
         current = outline[-1] if outline else None
         if not (
@@ -168,6 +209,7 @@ class Source:
                 self._pointer(buffer)
         main, seldom, body = _Unit(), _Unit(), []
         cases: list[str] = []
+        calls: dict[_Function, str] = {}
         for part in outline:
             if isinstance(part, str):
                 body.append(_FLAG.sub(lambda flag: self._pointer(self._buffers[flag[1]]), part))
@@ -176,8 +218,12 @@ class Source:
                 body.append(f"failed |= {function}(table, threads, {len(cases)});")
                 call = self._call(seldom, part, named[part])
                 cases.append(f"if (number == {len(cases)}) {{\n{call}\n}}")
+            elif part in calls:
+                body.append(f"{{ const bool arrived = true;\n{calls[part]}\n}}")
             else:
-                body.append(self._call(main, part, named[part]))
+                calls[part] = call = self._call(main, part, named[part])
+                twice = part.tiled and part.tiled.halos
+                body.append(f"{{ const bool arrived = false;\n{call}\n}}" if twice else call)
         signature = "static int one_round(void** table, int threads, int (*call_back)(int))"
         self.text = main.text(signature, slots, body)
         signature = 'extern "C" int seldom(void** table, int threads, int number)'
@@ -204,6 +250,8 @@ class Source:
         """Define `function`, and return the statement that runs it."""
         group, room, own = function.tiled, _STACK, 0
         arguments = {"int64 first": "first"} if group else {}
+        if group and group.halos:
+            arguments["bool arrived"] = "arrived"
         head = []
         for buffer in buffers:
             kind, local = CTYPES[buffer.dtype], buffer.free and self._users[buffer] == 1

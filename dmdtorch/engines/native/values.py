@@ -75,6 +75,9 @@ class Kernel:
         stages: the kernels of a branch or a loop, which `code` opens, in lists that run in turn.
         closing: the statement that ends each pass of a loop.
         flat: code that does all rows in a single loop, where there is such.
+        waits: whether it only waits for other ranks to fill `writes`.
+        halo: the buffers that only a few of its rows read, and a constant that gives for each row
+            how many such reads the rows before it make.
     """
 
     rows: int | None
@@ -85,6 +88,8 @@ class Kernel:
     stages: list[list["Kernel"]] = field(default_factory=list)
     closing: str = ""
     flat: str = ""
+    waits: bool = False
+    halo: tuple[set[Buffer], "Value"] | None = None
 
 
 @dataclass(eq=False)
@@ -97,6 +102,7 @@ class Value:
         buffer: the buffer that it is, whole and in order, once stored.
         fetch: gives the tensor that it is from the trace's constants, if it never changes.
         counts: whether each entry is its own row's number.
+        parts: the two values whose rows it has, one after the other.
     """
 
     shape: Shape
@@ -107,6 +113,7 @@ class Value:
     buffer: Buffer | None = None
     fetch: Fetch | None = None
     counts: bool = False
+    parts: tuple["Value", "Value"] | None = None
 
     def view(self, shape: Shape, source: Callable[[Index], Index]) -> "Value":
         """Its entries rearranged: the one at an index is this value's at `source(index)`."""
@@ -212,6 +219,17 @@ class Builder:
         return self._fixed(
             shape, dtype or value.dtype, strides, lambda given: change(fetch(given)).contiguous()
         )
+
+    def computed(self, size: int, fetch: Fetch) -> Value:
+        """A vector of ints that follows from the trace's constants."""
+        return self._fixed((size,), torch.int32, (1,), lambda given: fetch(given).int())
+
+    def read_by(self, value: Value) -> set[Buffer]:
+        """The buffers that loads of `value` read."""
+        self._open = probe = Kernel(None, [])
+        value.load(variables(value.shape)[1])
+        self._open = Kernel(None, [])
+        return set(probe.reads)
 
     def _fixed(self, shape: Shape, dtype: torch.dtype, strides: Shape, fetch: Fetch) -> Value:
         name = self.buffer((1,), dtype, fetch=fetch).name

@@ -97,10 +97,13 @@ def _cat(builder: Builder, out: Node, values: Sequence[Value], axis: int = 0) ->
         (own, rest), count = values, values[0].shape[0]
 
         def load(index: Index) -> str:
+            if index[0].largest < count:
+                return own.load(index)
             beyond = rest.load(replaced(index, 0, index[0] + -count))
             return f"({index[0]} < {count} ? {own.load(index)} : {beyond})"
 
-        return Value(out.shape, out.dtype, load, [builder.store(own), builder.store(rest)])
+        parts = builder.store(own), builder.store(rest)
+        return Value(out.shape, out.dtype, load, parts, parts=parts)
 
     buffer, inner = builder.buffer(out.shape, out.dtype), int(axis > 0)
 

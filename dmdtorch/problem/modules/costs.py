@@ -129,7 +129,8 @@ class ModuleCosts:
                 ours.set_extra_state(states[(row or 0) % len(states)])
                 theirs.set_extra_state(rival_state)
                 players = [as_player(module), as_player(other)][:: -1 if number else 1]
-                cost = _cost(self.loss(*players, mapped(lambda _: next(given), batch)), number)
+                own = mapped(lambda _: next(given), batch)
+                cost = _cost(self.loss(players[0], players[1], own), number)
                 left[row] = ours.extra_state()
             if any(isinstance(t, Tensor) and is_batchedtensor(t) for t in tree_leaves(left[row])):
                 raise RuntimeError("each agent has an extra state of its own")
