@@ -7,7 +7,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from dmdtorch.algorithms.agreement import Agreement, TeamSetup
-from dmdtorch.algorithms.pair import Pairs, paired, parted
+from dmdtorch.algorithms.pair import Pair, Pairs, paired, parted
 from dmdtorch.algorithms.teams import Teams
 from dmdtorch.errors import InputError
 from dmdtorch.graphs.communication import Communication, Inbox, State
@@ -45,9 +45,9 @@ class Algorithm(ABC):  # noqa: B024
     def play(self, state: Pairs, teams: Teams) -> Pairs:
         """Both teams' next state. By default: mix, hear the rival, take the gradient, `update`."""
         inboxes = teams.inboxes(state["estimate"])
-        gradients = teams.gradient(inboxes.mixed, inboxes.heard)
-        sides = zip(parted(state), inboxes, gradients, teams.lr, teams.setups, strict=True)
-        return paired(*(self.update(*side) for side in sides))
+        first, second = inboxes.first, inboxes.second
+        gradients = teams.gradient(Pair(first.mixed, second.mixed), Pair(first.heard, second.heard))
+        return paired(*map(self.update, parted(state), inboxes, gradients, teams.lr, teams.setups))
 
     def update(
         self, state: State, inbox: Inbox, gradient: Tensor, lr: float | Tensor, setup: TeamSetup

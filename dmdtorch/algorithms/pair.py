@@ -112,4 +112,10 @@ def paired(first: dict[str, Any], second: dict[str, Any]) -> Pairs:
 
 def parted(state: Pairs) -> list[dict[str, Any]]:
     """Each team's own state."""
-    return [dict(zip(state, side, strict=True)) for side in _sides(state.values())]
+    first, second = {}, {}
+    for name, value in state.items():
+        if type(value) is Pair:
+            first[name], second[name] = value.first, value.second
+        else:
+            (first[name],), (second[name],) = _sides([value])
+    return [first, second]

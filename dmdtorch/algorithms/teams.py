@@ -1,6 +1,7 @@
 """All that an algorithm can do in a round."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -15,7 +16,6 @@ from dmdtorch.draws import Index
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import Simplex
 from dmdtorch.graphs.communication import Communication, Inbox, State, per_mass
-from dmdtorch.graphs.gossip import Tally
 from dmdtorch.problem.modules.placed import Placed
 
 T = TypeVar("T")
@@ -34,7 +34,6 @@ class Teams:
     Attributes:
         k: the round, from 0; a 0-d tensor in the compiled engine.
         lr: the teams' step sizes in this round.
-        sets: the teams' sets, with their mirror maps and penalties.
     """
 
     def __init__(
@@ -48,28 +47,37 @@ class Teams:
         gradients: Gradients,
     ) -> None:
         self.k, self.lr, self.setups = k, lr, Pair(*setups)
-        self.sets = self.setups.geometry
-        self._sets = list(self.sets)
+        self._sets = setups[0].geometry, setups[1].geometry
         self._placed, self._communication, self._gradients = placed, communication, gradients
         self._states = states
         agreed = setups[0].agreement
-        self._gossips = [
-            communication.gossip(team, k, agreed.exchanges, spectrum)
-            for team, spectrum in enumerate(agreed.spectra)
-        ]
+        first, second = agreed.spectra
+        self._gossips = (
+            communication.gossip(0, k, agreed.exchanges, first),
+            communication.gossip(1, k, agreed.exchanges, second),
+        )
         self._crosses = communication.crosses(k)
-        # What each team hears over all its links to the rivals, and then from facing rivals alone.
-        self._heard_tallies = [Tally(), Tally(), Tally()]
-        self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
-        self._rounds_messages = communication.faults.uses("message")
+        # The numbers that each team hears over each link to the rivals, and from facing rivals.
+        self._told = [0, 0, 0]
+        self._awake: Sequence[Tensor | None] = (None, None)
         # What a branch may change besides its results: push-sum's mass, the last news, the cost.
-        self._memory: list[State] = [
-            {n: s[n] for n in ("mass", "heard", "unsent") if n in s} for s in states
-        ]
+        self._memory: list[State] = [{}, {}]
+        self._plain = communication.plain and agreed.exchanges == 1 and not agreed.feedback
+        self._plain = self._plain and first is None and second is None
+        if not self._plain:
+            self._awake = [communication.awake(t, k, s["estimate"]) for t, s in enumerate(states)]
+            self._memory = [
+                {n: s[n] for n in ("mass", "heard", "unsent") if n in s} for s in states
+            ]
         self._spent: Tensor | None = None
         self._uncounted_gradients = self._depth = 0
         self.first_heard: list[Tensor] | None = None
         self.first_gradient: tuple[list[Tensor], Sequence[Tensor]] | None = None
+
+    @property
+    def sets(self) -> Pair:
+        """The teams' sets, with their mirror maps and penalties."""
+        return Pair(*self._sets)
 
     def mix(self, points: Pair) -> Pair:
         """v = W(k)·x: each agent's weighted mean of its own and its neighbours' points."""
@@ -138,8 +146,11 @@ class Teams:
         """`mix` and `hear` in one wave of messages, as `Algorithm.update` takes them."""
         mixed, heard = self._mix_and_hear(points if mixing else None, points)
         mixed = mixed if mixing else points
-        masses = Pair(*(memory.get("mass") for memory in self._memory))
-        return each(Inbox, mixed, heard, masses, Pair(*self._awake), Pair(*self._gossips))
+        memory, awake, gossips = self._memory, self._awake, self._gossips
+        return Pair(
+            Inbox(mixed.first, heard.first, memory[0].get("mass"), awake[0], gossips[0]),
+            Inbox(mixed.second, heard.second, memory[1].get("mass"), awake[1], gossips[1]),
+        )
 
     @property
     def smooth(self) -> bool:
@@ -182,29 +193,36 @@ class Teams:
     @property
     def memories(self) -> list[State]:
         """What each team's communication must remember, as it stands."""
-        return [memory.copy() for memory in self._memory]
+        return self._memory
 
-    def spent(self) -> Tensor:
-        """The gradient calls, exchanges and numbers sent."""
-        return self._count(merged=True)
+    def spent(self) -> Tensor | tuple[int, int, int]:
+        """The gradient calls, exchanges and numbers sent; a tensor only within a trace."""
+        counts = self._tallied()
+        # The teams gossip side by side, so the busier one sets the number of exchanges.
+        if self._spent is None and Tensor not in map(type, counts):
+            return counts[0], max(counts[1:3]), counts[3]
+        spent = self._with_earlier(counts)
+        return torch.stack([spent[0], spent[1].maximum(spent[2]), spent[3]])
 
     def _gradients_so_far(self) -> Index:
         return self._uncounted_gradients + (0 if self._spent is None else self._spent[0])
 
     def _gradient(self, points: Pair, heard: Pair, sample: Index, k: Index) -> Pair:
-        found = self._gradients(list(points), list(heard), k)
+        found = self._gradients([*points], [*heard], k)
         if self.first_gradient is None and not self._depth:
             self.first_gradient = found
         self._uncounted_gradients += 1
+        if self._plain:
+            return Pair(*found[1])
         perturbed, (first, second) = self._communication.perturbed, found[1]
         return Pair(perturbed(0, k, sample, first), perturbed(1, k, sample, second))
 
     def _count_told(self, told: Sequence[Tensor], *, coordinates: bool = True) -> None:
-        for team, (rows, sharing) in enumerate(zip(told, self._communication.sharing, strict=True)):
-            numbers = rows.shape[1:].numel()
+        for team, sharing in enumerate(self._communication.sharing):
+            numbers = math.prod(tuple(told[team].shape)[1:])
             shared = sharing.size if sharing and coordinates else numbers
-            self._heard_tallies[1 - team].numbers += shared
-            self._heard_tallies[2].numbers += numbers - shared
+            self._told[1 - team] += shared
+            self._told[2] += numbers - shared
 
     def _message(self, rows: Tensor, memory: State) -> Tensor:
         """What the rivals get. With feedback, rounding errors cancel over the rounds."""
@@ -224,14 +242,35 @@ class Teams:
         return geometry.project(rows)
 
     def _mix_and_hear(self, mixing: Pair | None, telling: Pair | None) -> tuple[Pair, Pair]:
-        communication = self._communication
-        states, told = [], []
         for given in (mixing, telling):
             if given is not None and not isinstance(given, Pair):
                 raise InputError(
                     f"teams.mix and teams.hear take both teams' points, such as "
                     f"state['estimate'], not a {type(given).__name__}."
                 )
+        mixed, heard = (self._plainly if self._plain else self._in_full)(mixing, telling)
+        if heard and self.first_heard is None and not self._depth:
+            self.first_heard = heard
+        return Pair(*mixed), Pair(*heard) if heard else Pair(None, None)
+
+    def _plainly(self, mixing: Pair | None, telling: Pair | None) -> tuple[list[Any], list[Tensor]]:
+        """What `_in_full` comes to when each message is one product with W(k)."""
+        mixed: list[Any] = [None, None]
+        if mixing is not None:
+            mixed = [
+                self._gossips[0].plainly(mixing.first),
+                self._gossips[1].plainly(mixing.second),
+            ]
+        if telling is None:
+            return mixed, []
+        self._count_told((telling.first, telling.second))
+        return mixed, [
+            self._crosses[0].apply(telling.second),
+            self._crosses[1].apply(telling.first),
+        ]
+
+    def _in_full(self, mixing: Pair | None, telling: Pair | None) -> tuple[list[Any], list[Tensor]]:
+        communication, states, told = self._communication, [], []
         # Teammates get the same corrected message as rivals, and the correction is then taken back.
         # Under push-sum they get another, weighted by the mass.
         owed: list[Any] = [None if "mass" in own else own.get("unsent") for own in self._memory]
@@ -249,43 +288,38 @@ class Teams:
             rows = rows if owed[team] is None else rows - owed[team]
             # Rounded messages, and the negative weights of accelerated gossip, may leave the set.
             gossip = self._gossips[team]
-            outside = self._rounds_messages or (gossip.spectrum and gossip.exchanges > 1)
+            outside = communication.rounds_messages or (gossip.spectrum and gossip.exchanges > 1)
             mixed[team] = self._inside(team, rows) if outside else rows
             if mass is not None:
                 self._memory[team]["mass"] = mass
         for team, memory in enumerate(self._memory) if heard else ():
-            if self._rounds_messages:
+            if communication.rounds_messages:
                 heard[team] = self._inside(1 - team, heard[team])
             if "heard" in memory:
                 news = communication.unless_missed(team, self.k, heard[team], memory["heard"])
                 heard[team] = memory["heard"] = news
-        if heard and self.first_heard is None and not self._depth:
-            self.first_heard = heard
-        return Pair(*mixed), Pair(*heard) if heard else Pair(None, None)
+        return mixed, heard
 
-    def _count(self, *, merged: bool = False) -> Tensor:
-        """Move the tallies into one tensor, which unlike them can pass through a branch."""
-        tallies = [*(gossip.tally for gossip in self._gossips), *self._heard_tallies]
-        links = [*(gossip.links for gossip in self._gossips), *self._crosses]
-        carriers = [*(own.messages for own in links), self._placed.agents[0]]
-        loads = list(zip(tallies, carriers, strict=True))
-        counts: list[Any] = [
-            self._uncounted_gradients,
-            *(tally.exchanges * (messages > 0) for tally, messages in loads[:2]),
-            sum(tally.numbers * messages for tally, messages in loads),
-        ]
-        self._uncounted_gradients = 0
-        for tally in tallies:
+    def _tallied(self) -> list[Any]:
+        """The gradient calls, each team's exchanges and the numbers sent since the last call."""
+        counts, told = [self._uncounted_gradients, 0, 0, 0], self._told
+        for team, gossip in enumerate(self._gossips):
+            tally, messages = gossip.tally, gossip.links.messages
+            counts[1 + team] = tally.exchanges * (messages > 0)
+            counts[3] += tally.numbers * messages + told[team] * self._crosses[team].messages
             tally.exchanges = tally.numbers = 0
+        counts[3] += told[2] * self._placed.agents[0]
+        self._uncounted_gradients, self._told = 0, [0, 0, 0]
+        return counts
+
+    def _with_earlier(self, counts: list[Any]) -> Tensor:
+        """All counts so far in one tensor, which unlike the tallies can pass through a branch."""
         device = self._placed.like.device
-        if self._spent is None and not any(isinstance(count, Tensor) for count in counts):
-            if merged:
-                counts[1:3] = [max(counts[1:3])]
-            return torch.tensor(counts, device=device)
-        spent = torch.stack([torch.as_tensor(count, device=device) for count in counts])
-        spent = spent if self._spent is None else spent + self._spent
-        # The teams gossip side by side, so the busier one sets the number of exchanges.
-        return torch.stack([spent[0], spent[1].maximum(spent[2]), spent[3]]) if merged else spent
+        if Tensor in map(type, counts):
+            spent = torch.stack([torch.as_tensor(count, device=device) for count in counts])
+        else:
+            spent = torch.tensor(counts, device=device)
+        return spent if self._spent is None else spent + self._spent
 
     @contextlib.contextmanager
     def _branch(self) -> Iterator[None]:
@@ -295,7 +329,7 @@ class Teams:
         self._depth -= 1
 
     def _packed(self, value: Any) -> tuple[list[Tensor], Any]:
-        return tree_flatten((value, self._memory, self._count()))
+        return tree_flatten((value, self._memory, self._with_earlier(self._tallied())))
 
     def _unpacked(self, tensors: Sequence[Tensor], layout: Any) -> Any:
         value, self._memory, self._spent = tree_unflatten(tensors, layout)

@@ -1,6 +1,5 @@
 """Rounds as plain PyTorch calls, in one process or in many."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.certify.checks import first_non_finite
-from dmdtorch.engines.round import Outcome, Round
+from dmdtorch.engines.round import SPENT, Outcome, Round
 from dmdtorch.errors import NumericalError
 from dmdtorch.graphs.communication import State
 from dmdtorch.metrics.regret import Regret
@@ -25,7 +24,10 @@ def _watched(outcome: Outcome) -> dict[str, Sequence[Tensor]]:
 
 def _first_failure(play: Round, outcomes: dict[int, Outcome]) -> tuple[int, str] | None:
     """The first of these rounds with a number that is not finite, and whose number it is."""
-    rounds = (itertools.chain(*_watched(outcome).values()) for outcome in outcomes.values())
+    rounds = [
+        (*own.values, *own.gradients, own.states[0]["estimate"], own.states[1]["estimate"])
+        for own in outcomes.values()
+    ]
     stacks = (torch.cat(kind) if len(kind) > 1 else kind[0] for kind in zip(*rounds, strict=True))
     if math.isfinite(sum(float(stack.detach().sum()) for stack in stacks)):
         return None
@@ -48,6 +50,7 @@ class Eager:
         ranks = self.play.placed.ranks
         trails: list[tuple[list[Tensor], list[Tensor]]] = [([], []) for _ in self.regrets]
         unchecked: dict[int, Outcome] = {}
+        spent: list[tuple[int, ...]] = []
         failure, last = None, start + len(steps) - 1
         room = min(_UNCHECKED_ROUNDS, _UNCHECKED_NUMBERS // self.play.size)
         for k, lr in enumerate(steps.tolist(), start):
@@ -63,6 +66,7 @@ class Eager:
                 own.append(self._tracked(regret, states[regret.team]["estimate"]))
                 heard.append(self._tracked(regret, unchecked[k].heard[regret.team]))
             states = unchecked[k].states
+            spent.append(unchecked[k].uncounted)
             if k == last or len(unchecked) > room:
                 failure, unchecked = failure or _first_failure(self.play, unchecked), {}
                 # Other ranks expect this one's messages until the block ends.
@@ -72,7 +76,9 @@ class Eager:
             raise NumericalError(min(failures)[1])
         for regret, (own, heard) in zip(self.regrets, trails, strict=True):
             regret.note(torch.stack(own), torch.stack(heard))
-        return states
+        counted = states[0][SPENT]
+        counted = counted + counted.new_tensor([sum(each) for each in zip(*spent, strict=True)])
+        return [states[0] | {SPENT: counted}, states[1]]
 
     def _tracked(self, regret: Regret, rows: Tensor) -> Tensor:
         count = max(0, regret.watched - self.play.placed.rows[regret.team].start)

@@ -28,12 +28,17 @@ Rule = Callable[[Pairs, Teams], Pairs]
 
 
 class Outcome(NamedTuple):
-    """For each team: its next state, and what its agents heard, paid and saw on the way."""
+    """For each team: its next state, and what its agents heard, paid and saw on the way.
+
+    Attributes:
+        uncounted: the `COSTS` that the engine has yet to add to `SPENT`.
+    """
 
     states: list[State]
     heard: list[Tensor]
     values: list[Tensor]
     gradients: Sequence[Tensor]
+    uncounted: tuple[int, ...] = (0,) * len(COSTS)
 
 
 class Ending(NamedTuple):
@@ -110,18 +115,20 @@ class Round:
                 f"{type(self.algorithm).__name__}.play must return the next state, a dict such as "
                 f"{{'estimate': x}}, not a {type(following).__name__}."
             )
-        sides = zip(states, parted(following), teams.memories, strict=True)
-        return [old | new | memory for old, new, memory in sides], teams
+        new, memory = parted(following), teams.memories
+        return [{**states[0], **new[0], **memory[0]}, {**states[1], **new[1], **memory[1]}], teams
 
     def __call__(self, states: Sequence[State], k: Index, lr: float | Tensor) -> Outcome:
         sizes = Pair(lr, lr * self.agreement.lr_ratio)
         after, teams = self.played(self.algorithm.play, states, k, sizes)
-        after[0][SPENT] = states[0][SPENT] + teams.spent()
-        points = Pair(states[0]["estimate"], states[1]["estimate"])
+        spent = teams.spent()
         # Regret is against the rival heard, whether or not the algorithm listened.
-        heard = teams.first_heard or list(teams.hear(points))
-        values, gradients = teams.first_gradient or ([], list(torch.zeros_like(points)))
-        return Outcome(after, heard, values, gradients)
+        heard = teams.first_heard or list(teams.hear(paired(*states)["estimate"]))
+        found = teams.first_gradient or ([], [torch.zeros_like(own["estimate"]) for own in states])
+        if isinstance(k, int) and isinstance(spent, tuple):
+            return Outcome(after, heard, *found, spent)
+        after[0][SPENT] = states[0][SPENT] + torch.as_tensor(spent, device=self.placed.like.device)
+        return Outcome(after, heard, *found)
 
     def ending(self, states: Sequence[State]) -> Ending | None:
         """A method that gossips can always play on."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dmdtorch.distributed.group import claim_device
 from dmdtorch.distributed.ranks import Halo, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.faults import Faults
@@ -106,6 +107,10 @@ class Communication:
     Args:
         sharing: for each team that has private coordinates, which they are. No teammate hears
             them, and of the rivals only the one with the same index.
+
+    Attributes:
+        plain: whether every message is just a product with W(k): in one process, with no fault,
+            no push-sum and no private coordinate.
     """
 
     def __init__(
@@ -124,6 +129,7 @@ class Communication:
         self._cuts = self.faults.uses("link_up")
         self._noisy = self.faults.uses("gradient")
         self._stale = self.faults.uses("hears_rival")
+        self.rounds_messages = self.faults.uses("message")
         teams = self.channels[:2]
         # Returning a failed link's weight to its sender keeps the columns stochastic; the rows
         # stay so only if both the weights and the failures are symmetric.
@@ -132,6 +138,7 @@ class Communication:
             c.sequence.push_sum or (self._cuts and not (even and c.sequence.symmetric))
             for c in teams
         ]
+        self.plain = not (self.faults.faults or ranks.size > 1 or any((*self.push_sum, *sharing)))
         self._outgoing = {
             team: Channel(c.sequence, c.draws, like, ranks, with_ends=True, transposed=True)
             for team, c in enumerate(teams)
@@ -150,6 +157,7 @@ class Communication:
         ranks: Ranks,
         sharing: Sequence[Sharing | None] = (None, None),
     ) -> "Communication":
+        claim_device(like.device, ranks)
         cuts, draws = faults.uses("link_up"), Draws.seeded(seed)
         channels = [
             Channel(weights, draws.fold(name), like, ranks, with_ends=cuts and weights.within_team)
@@ -203,7 +211,7 @@ class Communication:
 
     def crosses(self, k: Index) -> list[Links]:
         """Each team's links to its rivals in round k."""
-        return [channel.at(k) for channel in self.channels[2:]]
+        return [self.channels[2].at(k), self.channels[3].at(k)]
 
     def perturbed(self, team: int, k: Index, sample: Index, gradient: Tensor) -> Tensor:
         """What the team's agents see of a gradient, after `sample` others in round k."""

@@ -32,7 +32,7 @@ class Tally:
         """Count one exchange, whose message holds each agent's row of every part."""
         self.exchanges += 1
         for part in parts:
-            self.numbers += math.prod(part.shape[1:])
+            self.numbers += math.prod(tuple(part.shape)[1:])
 
 
 class Gossip(NamedTuple):
@@ -96,6 +96,11 @@ class Gossip(NamedTuple):
         sent = rows if exact else self.faults.message(rows)
         return self.combine(rows, sent, *self._send(sent))
 
+    def plainly(self, rows: Tensor) -> Tensor:
+        """One exchange, where `Communication.plain` holds."""
+        self.tally.add(rows)
+        return self.links.apply(rows)
+
     def mix(self, rows: Tensor, times: int, *, exact: bool = False) -> Tensor:
         """W(k)^times · rows."""
         return self._repeated(times, lambda old: [self._once(old, exact)], rows)[0]
@@ -107,7 +112,7 @@ class Gossip(NamedTuple):
         degree with p(1) = 1, the smallest on the spectrum.
         """
         if self.spectrum is None:
-            return self.mix(once, self.exchanges - 1)
+            return once if self.exchanges == 1 else self.mix(once, self.exchanges - 1)
         low, high = self.spectrum
         centre = (low + high) / 2
         radius = (high - centre) / (1 - centre)

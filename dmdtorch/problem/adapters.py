@@ -7,9 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._C import _functorch
+from torch._functorch.predispatch import lazy_load_decompositions
 from torch.overrides import TorchFunctionMode
 
 from dmdtorch.errors import DmdError, InputError
+from dmdtorch.problem.data import Data, map_data
 from dmdtorch.problem.game import Objective
 
 _REGISTRIES = ("_parameters", "_buffers", "_modules")
@@ -65,6 +68,36 @@ def gradients(loss: Tensor, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         return [torch.zeros_like(tensor) for tensor in inputs]
     found = torch.autograd.grad(loss, inputs, allow_unused=True)
     return [torch.zeros_like(t) if g is None else g for t, g in zip(inputs, found, strict=True)]
+
+
+def pulled_back(
+    values: Sequence[Tensor], weights: Sequence[Tensor], inputs: Sequence[Tensor]
+) -> list[Tensor]:
+    """`gradients` of Σ weights·values. It skips autograd.grad's checks, which are slow."""
+    pairs = [pair for pair in zip(values, weights, strict=True) if pair[0].requires_grad]
+    found: Sequence[Tensor | None] = [None] * len(inputs)
+    if pairs:
+        run = torch.autograd.Variable._execution_engine.run_backward
+        found = run(*zip(*pairs, strict=True), False, False, tuple(inputs), True, False)
+    return [torch.zeros_like(t) if g is None else g for t, g in zip(inputs, found, strict=True)]
+
+
+def over_agents(function: Objective, x: Tensor, y: Tensor, *data: Data) -> Tensor:
+    """`torch.vmap(function)(x, y, *data)`, less its search of the arguments for tensors."""
+    if torch.compiler.is_compiling():
+        return torch.vmap(function)(x, y, *data)
+    lazy_load_decompositions()
+    agents = x.shape[0]
+    level = _functorch._vmap_increment_nesting(agents, "error")
+    try:
+
+        def batched(rows: Tensor) -> Tensor:
+            return _functorch._add_batch_dim(rows, 0, level)
+
+        value = function(batched(x), batched(y), *[map_data(batched, part) for part in data])
+        return _functorch._remove_batch_dim(value, level, agents, 0)
+    finally:
+        _functorch._vmap_decrement_nesting()
 
 
 @torch.enable_grad()

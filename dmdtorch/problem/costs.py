@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.draws import Draws, Index
+from dmdtorch.problem.adapters import over_agents
 from dmdtorch.problem.bilinear import Bilinear, Explicit
 from dmdtorch.problem.data import Data, leaves, map_data
 from dmdtorch.problem.game import Objective
@@ -110,8 +111,10 @@ class Batched(Costs):
             self._means = [map_data(lambda leaf: leaf.mean(0), part) for part in arguments]
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
-        function = self.function if self.native else torch.vmap(self.function)
-        return function(x, y, *(self.arguments if arguments is None else arguments))
+        data = self.arguments if arguments is None else arguments
+        return (
+            self.function(x, y, *data) if self.native else over_agents(self.function, x, y, *data)
+        )
 
     def total(self, x: Tensor, y: Tensor) -> Tensor:
         if self.pooled:

@@ -19,7 +19,7 @@ from dmdtorch.geometry.whole import whole_set
 from dmdtorch.interior import Constraints
 from dmdtorch.precision import in_float64
 from dmdtorch.problem import placement, ties
-from dmdtorch.problem.adapters import gradients
+from dmdtorch.problem.adapters import gradients, pulled_back
 from dmdtorch.problem.bilinear import Bilinear
 from dmdtorch.problem.costs import Costs, minibatch
 from dmdtorch.problem.data import Data
@@ -110,6 +110,10 @@ class PlacedGame:
         self.like, self.sharing, self.starts = like.new_empty(0), game.sharing, game.starts
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
+        self._signs_by_agent = [
+            self.like.new_full((), sign).expand(len(rows))
+            for sign, rows in zip(self.signs, self.rows, strict=True)
+        ]
         self._own = slice(self.rows[0].start, self.rows[0].stop)
         x, y = _with_penalty(sets[0], game.x_penalty), _with_penalty(sets[1], game.y_penalty)
         self._all_sets, self.sets = (x, y), (x._of_agents(self._own), y._of_agents(self._own))
@@ -257,7 +261,7 @@ class PlacedGame:
         self, heard: Sequence[Tensor], k: Index | None, seed: int
     ) -> list[Callable[[Tensor], Tensor]]:
         """For each team, its agents' objectives in round k as a function of their own points."""
-        first, second = (self._arguments(team, k, seed) for team in (0, 1))
+        first, second = self._arguments(0, k, seed), self._arguments(1, k, seed)
         return [
             lambda x: self.costs[0].each(x, heard[0], first),
             lambda y: self.costs[1].each(heard[1], y, second),
@@ -302,9 +306,9 @@ class PlacedGame:
             return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
         objectives = self._objectives(heard, k, seed)
         with torch.enable_grad():
-            points = [point.detach().requires_grad_() for point in mixed]
-            values = [objective(own) for objective, own in zip(objectives, points, strict=True)]
-            slopes = list(gradients(self.loss(values), points))
+            points = mixed[0].detach().requires_grad_(), mixed[1].detach().requires_grad_()
+            values = [objectives[0](points[0]), objectives[1](points[1])]
+            slopes = pulled_back(values, self._signs_by_agent, points)
         for team, repair in enumerate(self.repairs):
             if repair and self.rows[team]:
                 at = functools.partial(_gradient, objectives[team], self.signs[team])
