@@ -55,7 +55,7 @@ class Eager:
         room = min(_UNCHECKED_ROUNDS, _UNCHECKED_NUMBERS // self.play.size)
         for k, lr in enumerate(steps.tolist(), start):
             try:
-                unchecked[k] = self.play(states, k, lr)
+                outcome = unchecked[k] = self.play(states, k, lr)
             except Exception as error:
                 # A NaN from an earlier round may be the real cause.
                 if ranks.size == 1 and (failure := _first_failure(self.play, unchecked)):
@@ -64,9 +64,9 @@ class Eager:
                 raise
             for regret, (own, heard) in zip(self.regrets, trails, strict=True):
                 own.append(self._tracked(regret, states[regret.team]["estimate"]))
-                heard.append(self._tracked(regret, unchecked[k].heard[regret.team]))
-            states = unchecked[k].states
-            spent.append(unchecked[k].uncounted)
+                heard.append(self._tracked(regret, outcome.heard[regret.team]))
+            states = outcome.states
+            spent.append(outcome.uncounted)
             if k == last or len(unchecked) > room:
                 failure, unchecked = failure or _first_failure(self.play, unchecked), {}
                 # Other ranks expect this one's messages until the block ends.

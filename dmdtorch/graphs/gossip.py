@@ -21,7 +21,7 @@ Spectrum = tuple[float | Tensor, float | Tensor]
 """Bounds on the eigenvalues of a symmetric W, other than the 1 that belongs to consensus."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Tally:
     """The exchanges over some links so far, and the numbers that they put on each link."""
 

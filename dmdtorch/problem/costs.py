@@ -23,6 +23,7 @@ class Costs:
         pooled: whether `total` costs one evaluation, however many agents there are.
         bilinear: the objective, if it gives its gradients in closed form.
         smooth: whether the objectives are known to have no ties.
+        takes_any_rows: whether `each` takes other rows than its agents', with their arguments.
         slices: over how many slices of the data `each` and `total` average.
     """
 
@@ -34,6 +35,7 @@ class Costs:
     bilinear: Bilinear | None = None
     smooth = True
     slices = 1
+    takes_any_rows = False
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
         """f_i(x[i], y[i]) for every agent i."""
@@ -103,6 +105,7 @@ class Batched(Costs):
     ) -> None:
         self.function, self.arguments, self.agents = function, arguments, agents
         self.native, self._spread = native, spread
+        self.takes_any_rows = not native or isinstance(function, Explicit)
         self.bilinear = function if isinstance(function, Bilinear) else None
         floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
         averages = linear_in_data and floats and len(arguments) == 1 and not spread

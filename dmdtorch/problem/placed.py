@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from dmdtorch import arguments
+from dmdtorch import arguments, control
 from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
@@ -22,7 +22,7 @@ from dmdtorch.problem import placement, ties
 from dmdtorch.problem.adapters import gradients, pulled_back
 from dmdtorch.problem.bilinear import Bilinear
 from dmdtorch.problem.costs import Costs, minibatch
-from dmdtorch.problem.data import Data
+from dmdtorch.problem.data import Data, map_data
 from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.linearity import is_affine
 
@@ -124,6 +124,7 @@ class PlacedGame:
         self.opaque, self.slow = teams[0].opaque or teams[1].opaque, teams[0].slow or teams[1].slow
         self.slices = _agreed_slices(teams[0].slices | teams[1].slices)
         self.smooth = [t.smooth or game.convex_by_construction for t in teams]
+        self._both = self._for_both_teams()
         self.repairs: list[ties.Repair | None] = [None, None]
         self._whole = self._for_whole_actions() if any(self.sharing) else None
         whole = self.whole
@@ -304,6 +305,8 @@ class PlacedGame:
             for_x = first.bilinear.times_y(heard[0], *first.arguments_in(k))
             for_y = second.bilinear.x_times(heard[1], *second.arguments_in(k))
             return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
+        if self._both and not (any(self.repairs) or control.TRACER.get()):
+            return self._in_one_call(mixed, heard, *self._both)
         objectives = self._objectives(heard, k, seed)
         with torch.enable_grad():
             points = mixed[0].detach().requires_grad_(), mixed[1].detach().requires_grad_()
@@ -314,6 +317,26 @@ class PlacedGame:
                 at = functools.partial(_gradient, objectives[team], self.signs[team])
                 slopes[team] = repair(at, mixed[team].detach(), values[team].detach(), slopes[team])
         return values, slopes
+
+    def _for_both_teams(self) -> tuple[Sequence[Data], Tensor] | None:
+        """Team 1's arguments and signs followed by team 2's, where one call beats two."""
+        first, agents = self.costs[0], len(self.rows[0])
+        if not (self.shares_split and first.takes_any_rows) or self.game.batch_size:
+            return None
+        twice = functools.partial(map_data, lambda leaf: torch.cat([leaf, leaf]))
+        small = agents * self.work[0] <= _CALL
+        return ([*map(twice, first.arguments)], torch.cat(self._signs_by_agent)) if small else None
+
+    def _in_one_call(
+        self, mixed: Sequence[Tensor], heard: Sequence[Tensor], data: Sequence[Data], signs: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """A small game's time goes on the number of operations, which this halves."""
+        x, y = torch.cat([mixed[0], heard[1]]).detach(), torch.cat([heard[0], mixed[1]]).detach()
+        with torch.enable_grad():
+            values = self.costs[0].each(x.requires_grad_(), y.requires_grad_(), data)
+        for_x, for_y = pulled_back([values], [signs], (x, y))
+        agents = len(self.rows[0])
+        return [*values.detach().chunk(2)], [for_x[:agents], for_y[agents:]]
 
     def agent_gradients(self, team: int, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         """∇ₓf_i and ∇ᵧf_i at agent i's row of x and y."""
