@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dmdtorch.draws import Draws, Index
+from dmdtorch.problem.adapters import over_agents
 from dmdtorch.problem.bilinear import Bilinear, Explicit
 from dmdtorch.problem.data import Data, leaves, map_data
 from dmdtorch.problem.game import Objective
@@ -22,6 +23,7 @@ class Costs:
         pooled: whether `total` costs one evaluation, however many agents there are.
         bilinear: the objective, if it gives its gradients in closed form.
         smooth: whether the objectives are known to have no ties.
+        takes_any_rows: whether `each` takes other rows than its agents', with their arguments.
         slices: over how many slices of the data `each` and `total` average.
     """
 
@@ -33,6 +35,7 @@ class Costs:
     bilinear: Bilinear | None = None
     smooth = True
     slices = 1
+    takes_any_rows = False
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
         """f_i(x[i], y[i]) for every agent i."""
@@ -102,6 +105,7 @@ class Batched(Costs):
     ) -> None:
         self.function, self.arguments, self.agents = function, arguments, agents
         self.native, self._spread = native, spread
+        self.takes_any_rows = not native or isinstance(function, Explicit)
         self.bilinear = function if isinstance(function, Bilinear) else None
         floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
         averages = linear_in_data and floats and len(arguments) == 1 and not spread
@@ -110,8 +114,10 @@ class Batched(Costs):
             self._means = [map_data(lambda leaf: leaf.mean(0), part) for part in arguments]
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:
-        function = self.function if self.native else torch.vmap(self.function)
-        return function(x, y, *(self.arguments if arguments is None else arguments))
+        data = self.arguments if arguments is None else arguments
+        return (
+            self.function(x, y, *data) if self.native else over_agents(self.function, x, y, *data)
+        )
 
     def total(self, x: Tensor, y: Tensor) -> Tensor:
         if self.pooled:
