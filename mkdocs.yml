@@ -9,7 +9,7 @@ nav:
   - tutorial.md
   - Your problem: [games.md, sets.md, networks.md, files.md, learning.md]
   - Methods: [choosing.md, newton.md, tracking.md, algorithms.md, compare.md, paper.md]
-  - PyTorch: [loop.md, modules.md, layer.md]
+  - PyTorch: [loop.md, modules.md, module_games.md, layer.md]
   - Results: [metrics.md, regret.md, runs.md]
   - Speed: [engines.md, distributed.md, performance.md]
   - design.md

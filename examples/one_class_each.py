@@ -4,6 +4,8 @@ Their rivals look for one small pattern that spoils every image. With plain goss
 pulled towards its own class. With `gt_gda` it steps along its estimate of the team's gradient.
 """
 
+from typing import Any
+
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
@@ -35,7 +37,7 @@ def main(rounds: int = 1000, seed: int = 0) -> dict[tuple[str, str], tuple[float
         ],
     }
 
-    def accuracy(model: nn.Module) -> float:
+    def accuracy(model: Any) -> float:
         return (model(images[:HELD_OUT]).argmax(1) == labels[:HELD_OUT]).float().mean().item()
 
     model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, CLASSES))

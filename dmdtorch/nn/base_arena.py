@@ -82,7 +82,7 @@ class BaseArena(nn.Module):
     _hearing: _Hearing | None = None
     _in_closure = False
     # For each team, who is awake in this round, and the rows at which the others must stay.
-    _asleep: Sequence[tuple[Tensor, Tensor]] = ()
+    _asleep: Sequence[tuple[Stacks, Tensor, Tensor]] = ()
 
     def __init__(self, network: Network, faults: Fault | Sequence[Fault] | None, seed: int) -> None:
         super().__init__()
@@ -257,7 +257,9 @@ class BaseArena(nn.Module):
         samples = self._hearing.samples if self._hearing and k == self.round else 0
         self._await_gradient(k, _Hearing(stacks, heard, masses, samples), mixed)
         if awake[0] is not None:
-            self._asleep = list(zip(awake, (own["estimate"] for own in before), strict=True))
+            self._asleep = list(
+                zip(stacks, awake, (own["estimate"] for own in before), strict=True)
+            )
             _watch_sleepers().add(self)
 
     def _await_gradient(self, k: int, hearing: _Hearing, points: Sequence[Tensor]) -> None:
@@ -271,10 +273,8 @@ class BaseArena(nn.Module):
 
     def _hold_sleepers(self) -> None:
         """Undo the steps of the agents that sleep through this round."""
-        for own, (awake, rows) in (
-            zip(self.stacks(), self._asleep, strict=True) if self._asleep else ()
-        ):
-            own.put_back(rows.to(own.like), unless=awake.to(own.like.device))
+        for stacks, awake, rows in self._asleep:
+            stacks.put_back(rows, unless=awake)
 
     @property
     def mixed_by_hand(self) -> bool:

@@ -100,7 +100,11 @@ class AlgorithmOptimizer(ArenaOptimizer):
                 stacklevel=4,
             )
         play, stacks = self._round, self.arena.stacks()
-        sides = zip(self._keys(), self.arena.states(stacks, play.agreement), strict=True)
+        sides = list(zip(self._keys(), self.arena.states(stacks, play.agreement), strict=True))
+        if any(self.state[key]["estimate"].shape != own["estimate"].shape for key, own in sides):
+            raise InputError(
+                "a weight has been unfrozen since this optimizer was made. Make a new one."
+            )
         states = before = [self.state[key] | own for key, own in sides]
         self._closure, self._losses = closure, list[Any]()
         try:

@@ -22,6 +22,7 @@ from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.run.hooks import Hooks
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.result import Result, as_row
 from dmdtorch.run.settings import Settings
 
@@ -54,6 +55,11 @@ class BaseSession(ABC):
     @abstractmethod
     def status(self) -> str:
         """The last measurement in a few words, for a progress bar."""
+
+    @property
+    def names(self) -> Names:
+        """What the logs call each team's coordinates."""
+        return None, None
 
     @property
     def touched(self) -> float:

@@ -44,7 +44,7 @@ class Driver:
             # From here on the folder holds the settings, whenever the run is cut off.
             self._save()
             hparams = session.settings.plain() | dict(hparams)
-            self._write(RunFolder.start_log, session.history, session.game, hparams)
+            self._write(RunFolder.start_log, session.history, session.names, hparams)
             complete = self._play(request)
             # Saved before the closing measurement, a checkpoint is that of a run going on.
             self._save()

@@ -23,6 +23,7 @@ from dmdtorch.run import fallback
 from dmdtorch.run.base_session import BaseSession
 from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.observer import Observer, next_measurement
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.settings import Settings, name_of
 
@@ -85,6 +86,12 @@ class Session(BaseSession):
     @property
     def status(self) -> str:
         return f"{self.observer.label} {self.observer.latest.gap:.2e}"
+
+    @property
+    def names(self) -> Names:
+        # A row's names do not fit a whole action, which holds every agent's block.
+        pairs = zip((self.game.x_names, self.game.y_names), self.game.sharing, strict=True)
+        return [None if sharing else names for names, sharing in pairs]
 
     @property
     def touched(self) -> float:

@@ -1,7 +1,7 @@
 """Two modules, their loss and their data, as a game for `train` and `compare`."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
 from torch import Tensor
@@ -52,7 +52,6 @@ class ModuleGame:
     [[1.0, 1.0]]
     """
 
-    x_names = y_names = None
     readings: tuple[str, ...] = ()
 
     def __init__(
@@ -143,15 +142,15 @@ class ModuleGame:
         options: dict[str, Any] = {"collate_fn": self.collate_fn} if self.collate_fn else {}
         labels = self.labels if data is self.data[0] else None
         options |= {"skew": self.skew, "labels": labels, "seed": seed, "distributed": ranks}
-        return AgentLoader(
-            data, None if _is_dealt(data) else agents, self.batch_size, **options
-        ).batch
+        # As many pairs as agents are meant as shards, and the loader says how to give those.
+        dealt = _is_dealt(data) or (isinstance(data, list) and len(data) == agents)
+        return AgentLoader(data, None if dealt else agents, self.batch_size, **options).batch
 
     def outline(self) -> dict[str, Any]:
         """What other ranks and a resumed run must have too, by the name that an error gives it."""
 
         def size(data: Any) -> Any:
-            if data is None or _is_function(data):
+            if not isinstance(data, Sized):
                 return None
             return [len(shard) for shard in data] if _is_dealt(data) else len(data)
 
@@ -167,8 +166,8 @@ def _is_function(data: Any) -> bool:
 
 
 def _is_dealt(data: Any) -> bool:
-    """Whether it lists datasets, and not examples: which are tuples, dicts or numbers."""
-    if not (isinstance(data, list | tuple) and data) or isinstance(data[0], tuple | Mapping):
+    """Whether it lists datasets, and not examples: which are tuples, dicts, text or numbers."""
+    if not (isinstance(data, list | tuple) and data) or isinstance(data[0], tuple | Mapping | str):
         return False
     return hasattr(data[0], "__getitem__") and getattr(data[0], "ndim", 1) > 0
 

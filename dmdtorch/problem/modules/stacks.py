@@ -52,8 +52,9 @@ class Stacks:
 
     def put_back(self, rows: Tensor, unless: Tensor) -> None:
         """Write some agents' rows, without voiding a graph that another optimizer still needs."""
-        for stack, values in self._beside(torch.where(unless, self.read(), rows)):
-            stack.data.copy_(values)
+        for stack, values in self._beside(rows):
+            kept = unless.to(stack.device).view(-1, *[1] * (stack.ndim - 1))
+            stack.data.copy_(stack.data.where(kept, values))
 
     def gradient(self, found: dict[str, Any] | None = None) -> Tensor:
         """The gradients in `found`, by default the weights' own, as one. A missing one is 0."""

@@ -94,7 +94,9 @@ class Stepped(Layout):
         slopes = unflattened(gradient, self._weights)
         for optimizer, given, span in zip(self._optimizers, self._given, self._spans, strict=True):
             for name, parameter in zip(self._trained, given, strict=True):
-                parameter.grad = slopes[name][span].clone(memory_format=torch.contiguous_format)
+                slope = slopes[name][span].clone(memory_format=torch.contiguous_format)
+                sparse = isinstance(optimizer, optim.SparseAdam)
+                parameter.grad = slope.to_sparse(1) if sparse else slope
             for group, share in zip(optimizer.param_groups, self._shares, strict=True):
                 group["lr"] = share * float(lr)
             optimizer.step()

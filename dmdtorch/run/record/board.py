@@ -13,8 +13,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 
 from dmdtorch.metrics.records import Measurement
-from dmdtorch.problem.game import Game
 from dmdtorch.run.record import event_file, overview
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.panels import printable
 
 _PATTERN = "events.out.tfevents.*"
@@ -55,13 +55,11 @@ def _strategy(tag: str, weights: Sequence[float], names: Sequence[str] | None) -
 class Board:
     """One event file. It replaces those of earlier attempts, so that each step has one point."""
 
-    def __init__(self, folder: Path, game: Game, hparams: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path, names: Names, hparams: Mapping[str, Any]) -> None:
         earlier = sorted(folder.glob(_PATTERN))
         # TensorBoard reads files in the order of their names.
         self.path = folder / f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
-        # A row's names do not fit a whole action, which holds every agent's block.
-        pairs = zip((game.x_names, game.y_names), game.sharing, strict=True)
-        self._names = [None if sharing else names for names, sharing in pairs]
+        self._names = names
         self._write(Event(file_version="brain.Event:2"))
         # From its second start mark on, a TensorBoard that is already open drops what it has read.
         self._write(Event(step=0, session_log=SessionLog(status=SessionLog.START)))

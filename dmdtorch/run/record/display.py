@@ -7,6 +7,9 @@ from torch import Tensor
 
 from dmdtorch.run.record.panels import printable
 
+Names = Sequence[Sequence[str] | None]
+"""For each team, those of its coordinates, if they have any."""
+
 _SHOWN = 8
 _INDENT = 9
 

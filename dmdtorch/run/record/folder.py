@@ -14,8 +14,8 @@ import torch
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import ModuleWeights
 from dmdtorch.metrics.records import Measurement
-from dmdtorch.problem.game import Game
 from dmdtorch.run.record.checkpoints import FORMAT, Checkpoints
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.logbook import Logbook
 from dmdtorch.run.record.module_result import ModuleResult
 from dmdtorch.run.record.panels import convergence
@@ -169,11 +169,11 @@ class RunFolder:
             (self.path / _SUMMARY).unlink(missing_ok=True)
 
     def start_log(
-        self, rows: Sequence[Measurement], game: Game, hparams: Mapping[str, Any]
+        self, rows: Sequence[Measurement], names: Names, hparams: Mapping[str, Any]
     ) -> None:
         if self._in_place and self._config is not None:
             write_text(self.path / CONFIG, self._config)
-        self._logbook = Logbook(self.path, rows, game, hparams)
+        self._logbook = Logbook(self.path, rows, names, hparams)
 
     def log(self, row: Measurement) -> None:
         self._logbook.add(row)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dmdtorch.metrics.records import Measurement
-from dmdtorch.problem.game import Game
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.writing import csv_text, write_text, writing_to
 
 
@@ -13,7 +13,7 @@ class Logbook:
     """Starts both logs afresh from `rows`, which after a resume are the checkpoint's."""
 
     def __init__(
-        self, folder: Path, rows: Sequence[Measurement], game: Game, hparams: Mapping[str, Any]
+        self, folder: Path, rows: Sequence[Measurement], names: Names, hparams: Mapping[str, Any]
     ) -> None:
         from dmdtorch.run.record.board import Board
 
@@ -21,7 +21,7 @@ class Logbook:
         self._rows = list(rows)
         self._rewrite()
         with writing_to(folder):
-            self._board = Board(folder, game, hparams)
+            self._board = Board(folder, names, hparams)
             for row in rows:
                 self._board.log(row)
 
