@@ -1,5 +1,6 @@
 """The round, with gradients that `backward()` leaves on parameters."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from dmdtorch.draws import Index
 from dmdtorch.engines.round import Round, Rule
 from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication, State
+from dmdtorch.problem.modules.placed import PlacedModules
 from dmdtorch.problem.modules.stacks import Stacks
 
 Backward = Callable[[Sequence[Stacks], Sequence[Tensor], int], list[Tensor]]
@@ -23,8 +25,9 @@ Backward = Callable[[Sequence[Stacks], Sequence[Tensor], int], list[Tensor]]
 class BackwardRound(Round):
     """Puts each point that the algorithm asks about into the parameters.
 
-    A forward pass may change weights, as batch norm does its statistics. That change is added to
-    the round's later points, and to its outcome.
+    A forward pass may change weights, as batch norm does its statistics. The change made by the
+    round's first pass is added to its outcome. Later ones leave no trace, since an algorithm may
+    probe points that no agent would play.
 
     Args:
         stacks: gives the teams' parameters and buffers.
@@ -47,6 +50,7 @@ class BackwardRound(Round):
         self, rule: Rule, states: Sequence[State], k: Index, lr: Pair
     ) -> tuple[list[State], Teams]:
         self._stacks, self._changes = self._find_stacks(), dict[int, Tensor]()
+        self._first = True
         after, teams = super().played(rule, states, k, lr)
         for team, change in self._changes.items():
             awake = self.communication.awake(team, k, change)
@@ -58,17 +62,16 @@ class BackwardRound(Round):
     def gradients(
         self, points: Sequence[Tensor], heard: Sequence[Tensor], k: Index
     ) -> tuple[list[Tensor], Sequence[Tensor]]:
-        changes = self._changes
-        points = [own + changes[t] if t in changes else own for t, own in enumerate(points)]
+        first, self._first = self._first, False
         for stacks, own in zip(self._stacks, points, strict=True):
             stacks.write(own)
             stacks.zero_grad()
         versions = [stacks.versions for stacks in self._stacks]
-        with torch.enable_grad():
+        plain = first or not isinstance(self.placed, PlacedModules)
+        with contextlib.nullcontext() if plain else self.placed.unchanged(), torch.enable_grad():
             values = self._backward(self._stacks, heard, int(k))
         for team, stacks in enumerate(self._stacks):
-            if stacks.versions != versions[team]:
+            if first and stacks.versions != versions[team]:
                 # What the weights' own dtype took from the point is no change.
-                change = stacks.read() - stacks.joined(stacks.parted(points[team]))
-                changes[team] = changes[team] + change if team in changes else change
+                self._changes[team] = stacks.read() - stacks.joined(stacks.parted(points[team]))
         return values, [stacks.gradient() for stacks in self._stacks]

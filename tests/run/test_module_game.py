@@ -24,6 +24,10 @@ FAULTS = dmd.faults.combine(drop=0.2, one_way=True, sleep=0.1, stale=0.3, noise=
 POINTS = torch.randn(30, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
 
+class Plain(torch.optim.SGD):
+    """A subclass may look at whole tensors, so each agent gets its own."""
+
+
 def mlp(outputs, dropout=0.0):
     first, last = nn.Linear(2, 4, bias=False), nn.Linear(4, outputs, bias=False)
     return nn.Sequential(first, nn.BatchNorm1d(4), nn.Tanh(), nn.Dropout(dropout), last).double()
@@ -123,6 +127,36 @@ def test_batch_statistics_are_those_of_the_plain_loop():
         arena(batch).backward()
         optimizer.step()
     assert_close(both(result), [weights(arena.team1), weights(arena.team2)], atol=1e-10, rtol=0)
+
+
+def test_only_a_rounds_first_pass_counts_in_the_batch_statistics():
+    """Tracking's first rounds take no step, and probe distant points."""
+    game = dmd.ModuleGame(mlp(2), mlp(1), gan, POINTS, batch_size=4)
+    probed = dmd.train(game, dmd.Network.ring(1), algorithm="tracking", steps=2)
+    assert_close(both(probed), both(dmd.train(game, dmd.Network.ring(1), lr=1e-20, steps=2)))
+
+
+@pytest.mark.parametrize("make", [torch.optim.SGD, Plain])
+def test_a_private_weight_stays_its_agents_own(make):
+    own = GeometricParameter(torch.zeros(1), dmd.Private([dmd.Box(0, top) for top in (1, 2, 9)]))
+    targets = torch.tensor([0.5, 3.0, 4.0])
+    game = dmd.ModuleGame(
+        own, nn.Identity(), lambda x, _, t: (x - t).square() / 2, lambda k: targets, optimizer=make
+    )
+    result = dmd.train(game, RING, algorithm="gt_gda", lr=1, steps=3)
+    assert [x.item() for x in result.estimates["x"]] == pytest.approx([0.5, 2, 4])
+    assert result.gap < 1e-6
+
+
+def test_a_loss_that_writes_to_a_frozen_weight_is_noticed():
+    def loss(model, point, _):
+        model.bias.data += 1
+        return model(point).sum()
+
+    game = dmd.ModuleGame(nn.Linear(1, 1).requires_grad_(False), torch.ones(1), loss)
+    with pytest.warns(DmdWarning) as notices:
+        dmd.train(game, RING, steps=1)
+    assert any("frozen weight bias" in str(notice.message) for notice in notices)
 
 
 class Augmented(TensorDataset):
@@ -252,6 +286,7 @@ def test_what_goes_wrong_in_a_run_is_said():
         (lambda: dmd.ModuleGame(mlp(2), mlp(1), POINTS), "loss must be a function"),
         (lambda: line(optimizer=torch.optim.SGD([torch.ones(1)])), "must be a class"),
         (lambda: dmd.ModuleGame(mlp(2), mlp(1), gan, [POINTS] * 2, agents=3), "2 by the data"),
+        (lambda: dmd.ModuleGame(mlp(2), mlp(1), gan, (POINTS, POINTS[:, 0])), "TensorDataset"),
         (lambda: dmd.train(line(agents=4), RING), "4 agents in the game and 3"),
         (lambda: dmd.train(line(optimizer=torch.optim.LBFGS)), "only a direction"),
         (lambda: dmd.train(line(optimizer=functools.partial(torch.optim.SGD, rate=1))), "rate"),

@@ -74,6 +74,8 @@ class ModuleGame:
             raise InputError(
                 f"loss must be a function loss(first, second, batch), not a {type(loss).__name__}."
             )
+        if isinstance(data, tuple) and len({getattr(own, "shape", ())[1:] for own in data}) > 1:
+            raise InputError("data is a tuple of unlike arrays. Make it a TensorDataset.")
         self.players, self.loss = (first, second), loss
         self.data = (data, data if data2 is None else data2)
         self.batch_size = arguments.count("batch_size", batch_size)

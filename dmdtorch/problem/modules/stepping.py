@@ -44,6 +44,19 @@ def _built(factory: Factory, parameters: list[Tensor]) -> optim.Optimizer:
     return built
 
 
+def _parameters(weights: Weights, sets: dict[str, Any], agents: range, span: Any) -> list[Tensor]:
+    """Parameters that share the storage of one row of the weights, or of a slice of rows."""
+    found: list[Tensor] = []
+    for name, geometry in sets.items():
+        rows = weights[name][span]
+        if geometry is not None and geometry._agent_axis:
+            own = agents[span] if isinstance(span, slice) else agents[span : span + 1]
+            geometry = geometry._of_agents(slice(own.start, own.stop))
+            rows = rows.view(len(own), *geometry.shape)
+        found.append(nn.Parameter(rows) if geometry is None else GeometricParameter(rows, geometry))
+    return found
+
+
 class Stepped(Layout):
     """A layout whose `step` is that of a torch optimizer, with the direction as its gradient.
 
@@ -61,8 +74,9 @@ class Stepped(Layout):
             name: own.detach().to(like, copy=True) for name, own in stacks.weights.items()
         }
         self._trained = list(stacks.trained)
-        blank = {name: own.new_zeros(own.shape[1:]) for name, own in self._weights.items()}
-        sample = _built(factory, self._parameters_of(blank))
+        sets = {name: getattr(own, "geometry", None) for name, own in stacks.trained.items()}
+        blank = {name: own.new_zeros(1, *own.shape[1:]) for name, own in self._weights.items()}
+        sample = _built(factory, _parameters(blank, sets, range(1), 0))
         self.lr = float(sample.param_groups[0]["lr"])
         self._shares = [float(group["lr"]) / (self.lr or 1) for group in sample.param_groups]
         options = {name: value for name, value in sample.defaults.items() if name != "lr"}
@@ -75,18 +89,8 @@ class Stepped(Layout):
         self.description = f"{self._name}({', '.join(plain)})"
         self._whole = type(sample) in _BY_COORDINATE
         self._spans: list[Any] = [slice(None)] if self._whole else list(range(len(agents)))
-        self._given = [
-            self._parameters_of({name: own[span] for name, own in self._weights.items()})
-            for span in self._spans
-        ]
+        self._given = [_parameters(self._weights, sets, agents, span) for span in self._spans]
         self._optimizers = [_built(factory, parameters) for parameters in self._given]
-
-    def _parameters_of(self, weights: Weights) -> list[Tensor]:
-        sets = [getattr(self._stacks.weights[name], "geometry", None) for name in self._trained]
-        return [
-            nn.Parameter(weights[name]) if own is None else GeometricParameter(weights[name], own)
-            for name, own in zip(self._trained, sets, strict=True)
-        ]
 
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
         for name, values in unflattened(point, self._weights).items():
@@ -94,7 +98,11 @@ class Stepped(Layout):
         slopes = unflattened(gradient, self._weights)
         for optimizer, given, span in zip(self._optimizers, self._given, self._spans, strict=True):
             for name, parameter in zip(self._trained, given, strict=True):
-                slope = slopes[name][span].clone(memory_format=torch.contiguous_format)
+                slope = (
+                    slopes[name][span]
+                    .view_as(parameter)
+                    .clone(memory_format=torch.contiguous_format)
+                )
                 sparse = isinstance(optimizer, optim.SparseAdam)
                 parameter.grad = slope.to_sparse(1) if sparse else slope
             for group, share in zip(optimizer.param_groups, self._shares, strict=True):
