@@ -21,6 +21,7 @@ from benchmarks import (
 LIBRARIES = ("torch", "numpy", "scipy", "jax", "ortools", "cvxpy", "clarabel")
 PARTS = {
     "rounds": rounds.main,
+    "eager": rounds.eager,
     "matrix": matrix.dense,
     "small": matrix.small,
     "cvar": cvar.main,

@@ -1,5 +1,6 @@
 """Time per round of both engines against the hand-written loops."""
 
+import functools
 import os
 import tempfile
 import warnings
@@ -10,6 +11,7 @@ from unittest import mock
 import numpy as np
 import torch
 
+import dmdtorch as dmd
 from benchmarks import baselines, timing, workloads
 from benchmarks.workloads import Workload
 from dmdtorch.distributed.ranks import ALONE, Ranks
@@ -123,3 +125,25 @@ def main() -> None:
     header = ["workload", "engine", "per round", "against", "per round", "our speed"]
     timing.table("Time per round", [*header, "share of memory bandwidth"], rows())
     timing.table("Time to the first compiled round", ["workload", *_BUILDS], builds)
+
+
+def _whole_calls(work: Workload) -> list[str]:
+    rounds = timing.sized(2000, 4)
+    train = functools.partial(dmd.train, work.game, work.network, steps=rounds, engine="eager")
+    calls: dict[str, Callable[[], Any]] = {
+        "bare": baselines.torch_loop(work, rounds),
+        "plain": functools.partial(train, track=0),
+        "regret": train,
+    }
+    found = {name: call() for name, call in calls.items()}
+    np.testing.assert_allclose(found["plain"].estimates["x"], found["bare"][0], atol=1e-10, rtol=0)
+    contenders = {name: functools.partial(timing.seconds, call) for name, call in calls.items()}
+    times = timing.interleaved(contenders, 7)
+    speeds = (f"{timing.ratio(times, 'bare', name):.2f}×" for name in ("plain", "regret"))
+    return [work.name, timing.duration(times["plain"]), timing.duration(times["bare"]), *speeds]
+
+
+def eager() -> None:
+    small = workloads.power_allocation(), workloads.own_objective(), workloads.interdiction()
+    header = ["game", "train", "bare PyTorch", "our speed", "with regret"]
+    timing.table("Whole calls of eager train", header, map(_whole_calls, small))

@@ -1,6 +1,6 @@
 """The games that are timed, each with the plain arrays that a hand-written loop would use."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,18 @@ def power_allocation() -> Workload:
     arrays = {"signal": 8 * np.eye(3)[[0, 1, 2, 0, 1, 2]], "jammed": np.eye(3)[[0, 0, 1, 1, 2, 2]]}
     arrays |= {"noise": np.arange(1.0, 7)} | _dense(network)
     return Workload("power allocation, 6+6", dmd.games.power_alloc(), network, 10_000, arrays)
+
+
+def own_objective() -> Workload:
+    """The same game as a user would write it: for one agent, so that it runs under vmap."""
+    work = power_allocation()
+
+    def cost(x: Tensor, y: Tensor, own: dict[str, Tensor]) -> Tensor:
+        return -((own["signal"] * x).sum() / (own["noise"] + (own["jammed"] * y).sum())).log1p()
+
+    data = {name: work.arrays[name] for name in ("signal", "jammed", "noise")}
+    game = dmd.Game(cost, dmd.Simplex(3), dmd.Simplex(3), data)
+    return replace(work, name="power allocation as your own function", game=game)
 
 
 def interdiction() -> Workload:

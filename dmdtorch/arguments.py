@@ -85,7 +85,7 @@ def finite_tensor(name: str, value: Any) -> Tensor:
             value = torch.from_numpy(np.array(value, dtype=np.float64))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
-    tensor = value.detach().to("cpu", torch.float64, copy=True)
+    tensor = value.detach().cpu().to(torch.float64, copy=True)
     if not tensor.isfinite().all():
         raise InputError(f"{name} holds a NaN or an infinity.")
     return tensor

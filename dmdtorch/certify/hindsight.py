@@ -165,7 +165,7 @@ def cut(oracle: Oracle, geometry: Geometry, bracket: Bracket, ranks: Ranks) -> N
         for row in (~bracket.closed & costs.isfinite().flatten(1).all(1)).nonzero().flatten():
             with contextlib.suppress(NumericalError):  # Any mixture gives a valid bound.
                 mixes[0][row], mixes[1][row] = map(
-                    costs.new_tensor, minimax(costs[row].double().cpu().numpy())
+                    costs.new_tensor, minimax(costs[row].cpu().double().numpy())
                 )
         blend = torch.einsum("ij,ij...->i...", mixes[1], tilt)
         corners.append(reply := _best_reply(geometry, blend))

@@ -100,7 +100,7 @@ class Interdiction(Game):
         )
 
     def _risks(self, y: Tensor) -> np.ndarray:
-        return self.mean_detection * y.double().cpu().numpy()
+        return self.mean_detection * y.cpu().double().numpy()
 
     def listed_actions(self) -> list[Path] | None:
         return None if self.complete else self.actions

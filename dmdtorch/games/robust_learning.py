@@ -35,7 +35,7 @@ def _mixed_loss(
 
 def _scores(classifier: nn.Module, table: Examples) -> dict[str, float]:
     with torch.no_grad():
-        logits = classifier(table.features).double().cpu()
+        logits = classifier(table.features).cpu().double()
     losses, right = _cross_entropy(logits, table.labels), logits.argmax(-1) == table.labels
     sizes = table.groups.bincount()
     loss, accuracy = (

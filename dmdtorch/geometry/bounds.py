@@ -18,7 +18,7 @@ def _bound(name: str, value: Any, missing: float) -> Tensor:
             value = torch.from_numpy(np.array(missing if value is None else value, np.float64))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
-    bound = torch.atleast_1d(value.detach().to("cpu", torch.float64, copy=True))
+    bound = torch.atleast_1d(value.detach().cpu().to(torch.float64, copy=True))
     if bound.isnan().any():
         raise InputError(f"{name} holds a NaN or a None. Write {missing} where there is no bound.")
     if (bound == -missing).any():

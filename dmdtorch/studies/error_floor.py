@@ -19,7 +19,7 @@ _LEAST_EXPONENT = 0.9
 
 def value_error(result: Result, value: float) -> float:
     """The largest |U(x̂ᵢ, ŷⱼ) − value| over all pairs of agents."""
-    x, y = (result.estimates[name].double().cpu() for name in ("x_avg", "y_avg"))
+    x, y = (result.estimates[name].cpu().double() for name in ("x_avg", "y_avg"))
     rows, columns = torch.cartesian_prod(torch.arange(len(x)), torch.arange(len(y))).T
     (values,) = central(result.game).mean(x[rows], y[columns], wrt=())
     return float((values - value).abs().max())

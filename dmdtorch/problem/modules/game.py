@@ -12,7 +12,7 @@ from dmdtorch.problem.game import team_sizes
 from dmdtorch.problem.modules.loader import AgentLoader
 from dmdtorch.problem.modules.placed import widest
 from dmdtorch.problem.modules.stepping import Factory
-from dmdtorch.problem.modules.team import ModuleTeam, Player, _inventories
+from dmdtorch.problem.modules.team import ModuleTeam, Player, inventories
 from dmdtorch.problem.modules.weights import Weights
 
 _WHO = ("the first player", "the second player")
@@ -109,7 +109,7 @@ class ModuleGame:
 
     def _weights(self) -> list[Weights]:
         sides = zip(self.players, self.agents, _WHO, strict=True)
-        return [_inventories(player, agents or 1, who)[0].weights for player, agents, who in sides]
+        return [inventories(player, agents or 1, who)[0].weights for player, agents, who in sides]
 
     def teams(self, agents: Sequence[int], ranks: Ranks) -> list[ModuleTeam]:
         """A copy of the players for each agent of this rank."""

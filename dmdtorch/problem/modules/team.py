@@ -61,7 +61,7 @@ def _module(player: Any, who: str) -> nn.Module:
     return player
 
 
-def _inventories(players: Any, agents: int, who: str) -> list[Inventory]:
+def inventories(players: Any, agents: int, who: str) -> list[Inventory]:
     """One for each agent, or one for all."""
     listed = isinstance(players, list | tuple)
     if listed and len(players) != agents:
@@ -138,7 +138,7 @@ class ModuleTeam(nn.Module):
 
     def __init__(self, player: Any, agents: int, ranks: Ranks, who: str) -> None:
         super().__init__()
-        found = _inventories(player, agents, who)
+        found = inventories(player, agents, who)
         body, first = _stacked(found, agents, ranks)
         self.agents, self.rows, self._ranks = agents, ranks.rows(agents), ranks
         # Sharing the body's registries, and not adding it as a child, keeps the names as they are.

@@ -4,8 +4,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import dmdtorch as dmd
 from dmdtorch.control import outside, repeat_until, when
+from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.engines.native import CompileError, Loop
+from dmdtorch.graphs.links import links_of
 
 
 def played(step, carried, ticks):
@@ -73,3 +76,32 @@ def leaking(a, k):
 def test_a_misused_branch_is_refused(step, reason):
     with pytest.raises(CompileError, match=reason):
         Loop(step, [torch.ones(3)], [torch.tensor(0)])
+
+
+def test_rows_that_read_no_halo_are_played_before_the_wait():
+    agents, events = 100, []
+    ring = dmd.Network.ring(2 * agents).team1.matrices[0]
+    links = links_of(ring, torch.empty(0).double(), Ranks(0, 2), with_ends=False)
+
+    def output():
+        return loop._sets[0][0][0]
+
+    def exchange(given, blanks):
+        def wait():
+            blanks[0].copy_(-given[0])
+            events.append(int(output().isfinite().all(1).sum()))
+
+        blanks[0].fill_(torch.nan)
+        output().fill_(torch.nan)
+        return wait
+
+    def step(rows, k):
+        (halo,) = outside(exchange, [rows[:2]], [torch.empty_like(rows[:2])])
+        return [links.apply(torch.cat([rows, halo])).tanh()]
+
+    rows, zero = torch.randn(agents, 16).double(), torch.tensor(0)
+    loop = Loop(step, [rows], [zero])
+    expected = torch.cat([-rows[1:2], rows, -rows[:1]]).unfold(0, 3, 1).mean(-1).tanh()
+    torch.testing.assert_close(loop([rows], [zero[None]])[0][0], expected)
+    # The first tile of 16 rows and the last of 4 each have a neighbour on the other rank.
+    assert events == [agents - 16 - 4]
