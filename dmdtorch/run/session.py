@@ -15,6 +15,7 @@ from dmdtorch.engines.round import Round
 from dmdtorch.errors import NumericalError
 from dmdtorch.graphs import Network
 from dmdtorch.metrics import regret
+from dmdtorch.metrics.private_regret import regret_tracker
 from dmdtorch.metrics.records import Measurement
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame, geometries
@@ -22,6 +23,7 @@ from dmdtorch.run import fallback
 from dmdtorch.run.base_session import BaseSession
 from dmdtorch.run.hooks import Hooks
 from dmdtorch.run.observer import Observer, next_measurement
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.result import Result
 from dmdtorch.run.settings import Settings, name_of
 
@@ -86,6 +88,12 @@ class Session(BaseSession):
         return f"{self.observer.label} {self.observer.latest.gap:.2e}"
 
     @property
+    def names(self) -> Names:
+        # A row's names do not fit a whole action, which holds every agent's block.
+        pairs = zip((self.game.x_names, self.game.y_names), self.game.sharing, strict=True)
+        return [None if sharing else names for names, sharing in pairs]
+
+    @property
     def touched(self) -> float:
         placed = self.placed
         numbers = sum(n * work for n, work in zip(placed.agents, placed.work, strict=True))
@@ -106,7 +114,7 @@ class Session(BaseSession):
         settings = self.settings
         self.states = self._new_round().start(estimates)
         self.regrets = [
-            regret.Regret(self.placed, team, tracked, settings.regret_history or 0, start=self.k)
+            regret_tracker(self.placed, team, tracked, settings.regret_history or 0, self.k)
             for team in (0, 1)
             if (tracked := self._tracked(team))
         ]

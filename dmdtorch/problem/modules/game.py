@@ -1,6 +1,7 @@
 """Two modules, their loss and their data, as a game for `train` and `compare`."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
 from torch import Tensor
@@ -51,7 +52,6 @@ class ModuleGame:
     [[1.0, 1.0]]
     """
 
-    x_names = y_names = None
     readings: tuple[str, ...] = ()
 
     def __init__(
@@ -111,6 +111,12 @@ class ModuleGame:
         sides = zip(self.players, self.agents, _WHO, strict=True)
         return [inventories(player, agents or 1, who)[0].weights for player, agents, who in sides]
 
+    def with_optimizer(self, optimizer: Factory | Sequence[Factory | None] | None) -> "ModuleGame":
+        """The same game with another `optimizer`."""
+        other = copy.copy(self)
+        other.optimizers = _optimizers(optimizer)
+        return other
+
     def teams(self, agents: Sequence[int], ranks: Ranks) -> list[ModuleTeam]:
         """A copy of the players for each agent of this rank."""
         for team, (own, given) in enumerate(zip(self.agents, agents, strict=True), 1):
@@ -136,15 +142,15 @@ class ModuleGame:
         options: dict[str, Any] = {"collate_fn": self.collate_fn} if self.collate_fn else {}
         labels = self.labels if data is self.data[0] else None
         options |= {"skew": self.skew, "labels": labels, "seed": seed, "distributed": ranks}
-        return AgentLoader(
-            data, None if _is_dealt(data) else agents, self.batch_size, **options
-        ).batch
+        # As many pairs as agents are meant as shards, and the loader says how to give those.
+        dealt = _is_dealt(data) or (isinstance(data, list) and len(data) == agents)
+        return AgentLoader(data, None if dealt else agents, self.batch_size, **options).batch
 
     def outline(self) -> dict[str, Any]:
         """What other ranks and a resumed run must have too, by the name that an error gives it."""
 
         def size(data: Any) -> Any:
-            if data is None or _is_function(data):
+            if not isinstance(data, Sized):
                 return None
             return [len(shard) for shard in data] if _is_dealt(data) else len(data)
 
@@ -160,8 +166,8 @@ def _is_function(data: Any) -> bool:
 
 
 def _is_dealt(data: Any) -> bool:
-    """Whether it lists datasets, and not examples: which are tuples, dicts or numbers."""
-    if not (isinstance(data, list | tuple) and data) or isinstance(data[0], tuple | Mapping):
+    """Whether it lists datasets, and not examples: which are tuples, dicts, text or numbers."""
+    if not (isinstance(data, list | tuple) and data) or isinstance(data[0], tuple | Mapping | str):
         return False
     return hasattr(data[0], "__getitem__") and getattr(data[0], "ndim", 1) > 0
 

@@ -14,8 +14,8 @@ import torch
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import ModuleWeights
 from dmdtorch.metrics.records import Measurement
-from dmdtorch.problem.game import Game
 from dmdtorch.run.record.checkpoints import FORMAT, Checkpoints
+from dmdtorch.run.record.display import Names
 from dmdtorch.run.record.logbook import Logbook
 from dmdtorch.run.record.module_result import ModuleResult
 from dmdtorch.run.record.panels import convergence
@@ -72,7 +72,8 @@ def save_config(folder: Path, text: str) -> None:
 def _strategies(result: Result) -> str:
     game = result.game
     table: list[Sequence[Any]] = [("player", "index", "name", "value")]
-    for player, point, names in (("x", result.x, game.x_names), ("y", result.y, game.y_names)):
+    for team, (player, point) in enumerate((("x", result.x), ("y", result.y))):
+        names = game._labels(team, point)
         for index, value in enumerate(point.flatten().tolist()):
             table.append((player, index, names[index] if names else "", value))
     return csv_text(table)
@@ -168,11 +169,11 @@ class RunFolder:
             (self.path / _SUMMARY).unlink(missing_ok=True)
 
     def start_log(
-        self, rows: Sequence[Measurement], game: Game, hparams: Mapping[str, Any]
+        self, rows: Sequence[Measurement], names: Names, hparams: Mapping[str, Any]
     ) -> None:
         if self._in_place and self._config is not None:
             write_text(self.path / CONFIG, self._config)
-        self._logbook = Logbook(self.path, rows, game, hparams)
+        self._logbook = Logbook(self.path, rows, names, hparams)
 
     def log(self, row: Measurement) -> None:
         self._logbook.add(row)
