@@ -100,6 +100,7 @@ def test_a_state_with_a_body_for_each_agent_loads_as_it_is():
         lambda weight: next(iter(weight)).zero_(),
         lambda weight: weight.detach().lerp_(torch.ones(AGENTS, 1, 1).cumsum(0), 0.01),
         lambda weight: torch._foreach_mul_([weight], 0.5),
+        lambda weight: weight.view(-1)[:7].zero_(),
         lambda weight: nn.init.constant_(weight[3], 0.1),
     ],
 )

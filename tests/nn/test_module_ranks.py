@@ -27,6 +27,7 @@ def train(network):
     # Only rank 0's initial weights count.
     torch.manual_seed(int(os.environ.get("RANK", 0)))
     layers = nn.Linear(2, 4, bias=False), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 2)
+    layers[3].requires_grad_(network is NETWORKS[0])
     weights = dmd.nn.GeometricParameter(dmd.Simplex(2).start(), dmd.Simplex(2))
     arena = dmd.nn.ModuleArena(nn.Sequential(*layers).double(), weights, loss, network)
     optimizer = torch.optim.Adam(arena.parameters(), lr=0.01)

@@ -78,6 +78,8 @@ class _Describer:
             self.parts.append((value.shape, value.dtype, value.tobytes()))
         elif isinstance(value, dict) and kind.__module__ in ("builtins", "collections"):
             self.add([*value, *value.values()])
+        elif kind is slice:
+            self.add((value.start, value.stop, value.step))
         elif kind is functools.partial:
             self.add((value.func, value.args, value.keywords))
         elif kind is types.MethodType:

@@ -54,7 +54,8 @@ class _Rows(torch.autograd.Function):
 
 
 def in_turn(function: PerAgent, arguments: Sequence[Tensor]) -> Sequence[Tensor]:
-    split = [_Rows.apply(t) if t.requires_grad else t.unbind() for t in arguments]
+    tracked = torch.is_grad_enabled()
+    split = [_Rows.apply(t) if tracked and t.requires_grad else t.unbind() for t in arguments]
     results = [function(row, *own) for row, own in enumerate(zip(*split, strict=True))]
     return [torch.stack(parts) for parts in zip(*results, strict=True)]
 

@@ -48,7 +48,13 @@ class _CopiedOnWrite(Tensor):
                 args, kwargs = (*own(args[:1]), *args[1:]), kwargs if args else own(kwargs)
             elif "out" in kwargs:
                 kwargs["out"] = own(kwargs["out"])
-            result = func(*args, **kwargs)
+            try:
+                result = func(*args, **kwargs)
+            except RuntimeError:
+                if func is not Tensor.view:
+                    raise
+                # The rows cannot be seen end to end until they are there.
+                return func(*own(args), **kwargs)
             if not (args and isinstance(source := args[0], _CopiedOnWrite)):
                 return result
             writable = source._writable
