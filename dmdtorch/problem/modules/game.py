@@ -13,7 +13,7 @@ from dmdtorch.problem.game import team_sizes
 from dmdtorch.problem.modules.loader import AgentLoader
 from dmdtorch.problem.modules.placed import widest
 from dmdtorch.problem.modules.stepping import Factory
-from dmdtorch.problem.modules.team import ModuleTeam, Player, _inventories
+from dmdtorch.problem.modules.team import ModuleTeam, Player, inventories
 from dmdtorch.problem.modules.weights import Weights
 
 _WHO = ("the first player", "the second player")
@@ -111,7 +111,7 @@ class ModuleGame:
 
     def _weights(self) -> list[Weights]:
         sides = zip(self.players, self.agents, _WHO, strict=True)
-        return [_inventories(player, agents or 1, who)[0].weights for player, agents, who in sides]
+        return [inventories(player, agents or 1, who)[0].weights for player, agents, who in sides]
 
     def with_optimizer(self, optimizer: Factory | Sequence[Factory | None] | None) -> "ModuleGame":
         """The same game with another `optimizer`."""
