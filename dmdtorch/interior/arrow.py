@@ -122,7 +122,9 @@ class ArrowSystem:
         self._factorise(shift)
         growth = _largest(self._response.abs() / self._scale[..., None], units)
         if not (stable := growth.amax(1, keepdim=True) < 1 / _LARGER_SHIFT).all():
-            self._factorise(shift * torch.where(stable, 1, _LARGER_SHIFT / REGULARISATION).to(growth))
+            self._factorise(
+                shift * torch.where(stable, 1, _LARGER_SHIFT / REGULARISATION).to(growth)
+            )
         # One product adds up the parts' complements, which together could fill the memory.
         added = torch.einsum("psi,pit->st", matrix.above, self._response)
         complement = corner - matrix.parts.mean(added[None])

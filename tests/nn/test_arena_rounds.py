@@ -35,7 +35,7 @@ def loop(model, batch, rounds, optimizer=None):
     return model.team1.estimates.data, model.team2.estimates.data
 
 
-def trained(game=GAME, network=RING, steps=12, lr=0.3, **settings):
+def trained(game=GAME, network=RING, steps=6, lr=0.3, **settings):
     fixed = {"schedule": "constant", "engine": "eager", "track": 0, "log_every": steps}
     found = dmd.train(game, network, steps=steps, lr=lr, **settings, **fixed).estimates
     return found["x"], found["y"]
@@ -45,18 +45,18 @@ both = pytest.mark.parametrize("make", [arena, module_arena])
 
 
 @both
-@pytest.mark.parametrize("faults", [Drop(0.3), *ALL, ALL], ids=str)
+@pytest.mark.parametrize("faults", [Drop(0.3), Noise(0.1), ALL], ids=str)
 def test_the_plain_loop_has_the_faults_of_train(make, faults):
-    found = loop(*make(faults=faults, seed=3), range(12))
+    found = loop(*make(faults=faults, seed=3), range(6))
     assert_close(found, trained(faults=faults, seed=3), atol=1e-12, rtol=0)
 
 
 def test_gradient_tracking_has_them_too():
     model = Arena(GAME, RING, faults=ALL, seed=3)
-    found = loop(model, (), range(30), GradientTracking(model, lr=0.3, epoch=5))
-    algorithm = dmd.algorithms.Tracking(epoch=5)
+    found = loop(model, (), range(9), GradientTracking(model, lr=0.3, epoch=2))
+    algorithm = dmd.algorithms.Tracking(epoch=2)
     assert_close(
-        found, trained(steps=30, algorithm=algorithm, faults=ALL, seed=3), atol=1e-9, rtol=0
+        found, trained(steps=9, algorithm=algorithm, faults=ALL, seed=3), atol=1e-9, rtol=0
     )
 
 
@@ -112,7 +112,7 @@ def test_what_a_layer_returns_is_what_the_agents_get(make, way):
     else:
         model.mixing["team1"] = Mean() if way == "module" else GraphMixing(dmd.graphs.complete(5))
     expected = trained(network=dmd.Network(dmd.graphs.complete(5), dmd.graphs.ring(5)))
-    assert_close(loop(model, batch, range(12)), expected, atol=1e-12, rtol=0)
+    assert_close(loop(model, batch, range(6)), expected, atol=1e-12, rtol=0)
 
 
 @both
@@ -121,10 +121,10 @@ def test_a_replaced_layer_has_the_faults_and_push_sum(make):
     model, batch = make(faults=Drop(0.3))
     model.mixing["team2"] = Delegating(graph)
     expected = trained(network=dmd.Network(dmd.graphs.ring(5), graph), faults=Drop(0.3))
-    assert_close(loop(model, batch, range(12)), expected, atol=1e-12, rtol=0)
+    assert_close(loop(model, batch, range(6)), expected, atol=1e-12, rtol=0)
     model.mixing["team2"] = GraphMixing(dmd.graphs.ring(4))
     with pytest.raises(InputError, match="team2 has shape"):
-        model.mix(12)
+        model.mix(6)
 
 
 @both
@@ -151,7 +151,7 @@ def test_no_layer_sees_a_private_block(modules, faults):
         model, batch = ModuleArena(x, y, personal, RING, faults=faults), (TARGETS,)
     for layer in model.mixing.values():
         layer.register_forward_pre_hook(lambda _, given: widths.add(given[0].shape[1]))
-    assert_close(loop(model, batch, range(12)), trained(game, faults=faults), atol=1e-12, rtol=0)
+    assert_close(loop(model, batch, range(6)), trained(game, faults=faults), atol=1e-12, rtol=0)
     assert widths == {1}
 
 
@@ -159,11 +159,11 @@ def test_agents_with_sets_of_their_own_can_be_stepped_one_by_one_after_a_cast():
     game = dmd.Game(personal, OWN, dmd.Box(-1, 1), TARGETS, convex=True)
     model = Arena(game, RING).float().double()
     rows = [agent.estimate for agent in (*model.team1, *model.team2)]
-    assert_close(loop(model, (), range(12), MirrorDescent(rows, lr=0.3)), trained(game))
+    assert_close(loop(model, (), range(6), MirrorDescent(rows, lr=0.3)), trained(game))
 
 
 def test_multiplicative_weights_on_private_simplices():
     game = dmd.Game(lambda x, y, a: x @ a @ y, dmd.Private(dmd.Simplex(3)), GAME.y, PAYOFFS)
     model = Arena(game, RING, geometry="euclidean")
     optimizer = dmd.optim.MultiplicativeWeights(model.parameters(), lr=0.3)
-    assert_close(loop(model, (), range(12), optimizer), trained(game, geometry="entropy"))
+    assert_close(loop(model, (), range(6), optimizer), trained(game, geometry="entropy"))

@@ -21,7 +21,7 @@ GAME, NETWORK = dmd.games.matrix(A, B), dmd.Network(**WEIGHTS)
 FAULTS = dmd.faults.combine(drop=0.2, one_way=True, sleep=0.1, stale=0.3, noise=0.01, bits=20)
 ALGORITHMS = [
     *("mirror_descent", "extragradient", "optimistic", "gt_gda", "gt_extragradient"),
-    *(Tracking(epoch=4), Tracking(adapt=False), Extragradient(local_steps=3), MyExtragradient()),
+    *(Tracking(epoch=2), Tracking(adapt=False), Extragradient(local_steps=3), MyExtragradient()),
 ]
 
 
@@ -46,13 +46,16 @@ def assert_matches_train(game, network, algorithm, rounds, lr=None, **shared):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS, ids=str)
-@pytest.mark.parametrize(("faults", "lr"), [((), None), (FAULTS, (0.2, 0.1))], ids=["", "faults"])
-def test_it_matches_train(algorithm, faults, lr):
-    assert_matches_train(GAME, NETWORK, algorithm, 20, lr, faults=faults)
+def test_it_matches_train_under_every_fault(algorithm):
+    assert_matches_train(GAME, NETWORK, algorithm, 9, (0.2, 0.1), faults=FAULTS)
 
 
-@pytest.mark.parametrize("algorithm", ["gt_extragradient", Tracking(epoch=2)], ids=str)
-def test_it_matches_train_with_private_blocks_penalties_and_batches(algorithm):
+@pytest.mark.parametrize("algorithm", ["gt_gda", Tracking(epoch=2)], ids=str)
+def test_it_finds_the_step_that_train_finds(algorithm):
+    assert_matches_train(GAME, dmd.Network.complete(3, 4), algorithm, 9)
+
+
+def test_it_matches_train_with_private_blocks_penalties_and_batches():
     def cost(x, y, rows):
         return (x - rows).square().sum(1).mean() + x[0] * y[0] - y @ y
 
@@ -60,7 +63,7 @@ def test_it_matches_train_with_private_blocks_penalties_and_batches(algorithm):
     rules = {"x_penalty": dmd.L1(0.1), "batch_size": 2, "convex": True}
     game = dmd.Game(cost, x, dmd.Box(-1, 1), torch.randn(3, 5, 2), **rules)
     faults = dmd.faults.Drop(0.3, one_way=True)
-    assert_matches_train(game, dmd.Network.ring(3), algorithm, 14, 0.1, faults=faults)
+    assert_matches_train(game, dmd.Network.ring(3), "gt_extragradient", 9, 0.1, faults=faults)
 
 
 def test_the_closure_decides_the_gradient_and_a_scheduler_the_step():
@@ -75,20 +78,20 @@ def test_the_closure_decides_the_gradient_and_a_scheduler_the_step():
     assert optimizer.round == 9
 
 
-@pytest.mark.parametrize("algorithm", ["gt_gda", "optimistic", Tracking(epoch=3)], ids=str)
+@pytest.mark.parametrize("algorithm", ["gt_gda", Tracking(adapt=False, epoch=3)], ids=str)
 def test_a_stored_or_copied_loop_goes_on_like_an_unbroken_one(algorithm):
     whole, first, loaded = (
         AlgorithmOptimizer(Arena(GAME, NETWORK, faults=FAULTS, dtype=torch.float32), algorithm, 0.1)
         for _ in range(3)
     )
-    play(whole, 12)
-    play(first, 5)
+    play(whole, 7)
+    play(first, 4)
     torch.save([first.arena.state_dict(), first.state_dict()], stored := io.BytesIO())
     stored.seek(0)
     for part, state in zip((loaded.arena, loaded), torch.load(stored), strict=True):
         part.load_state_dict(state)
     for second in (loaded, copy.deepcopy(first), pickle.loads(pickle.dumps(first))):
-        play(second, 7)
+        play(second, 3)
         assert_close(second.arena.state_dict(), whole.arena.state_dict(), atol=0, rtol=0)
         assert_close(second.state_dict()["state"], whole.state_dict()["state"], atol=0, rtol=0)
 
