@@ -70,7 +70,7 @@ class LoopChecks:
 
     def watch(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
         """Check the loss when it is differentiated; merely to log it after a step is harmless."""
-        if loss.requires_grad and not self._said_stale:
+        if loss.requires_grad and self._seen is not None and not self._said_stale:
             loss.register_hook(lambda _: self._check_fresh(parameters))
 
     def _check_fresh(self, parameters: Sequence[Tensor]) -> None:

@@ -1,6 +1,5 @@
 """Any algorithm as an optimizer."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -124,10 +123,10 @@ class AlgorithmOptimizer(ArenaOptimizer):
     def _played(self, play: Round, states: Sequence[State]) -> list[State]:
         after, teams = play.played(self.algorithm.play, states, self.round, self._lr)
         gradients = teams.first_gradient[1] if teams.first_gradient else []
-        watched = {"gradient": gradients, "estimate": [state["estimate"] for state in after]}
-        if not math.isfinite(
-            sum(float(rows.sum()) for own in watched.values() for rows in own)
-        ) and (culprit := first_non_finite(self.round, play.placed, **watched)):
+        estimates = [state["estimate"] for state in after]
+        if culprit := first_non_finite(
+            self.round, play.placed, gradient=gradients, estimate=estimates
+        ):
             raise NumericalError(f"{culprit} No parameter was changed.")
         return after
 

@@ -168,7 +168,7 @@ def _is_function(data: Any) -> bool:
 
 
 def _is_dealt(data: Any) -> bool:
-    """Whether it lists datasets, and not examples: which are tuples, dicts, text or numbers."""
+    """Whether it lists datasets, and not examples, which are tuples, dicts, text or numbers."""
     if not (isinstance(data, list | tuple) and data) or isinstance(data[0], tuple | Mapping | str):
         return False
     return hasattr(data[0], "__getitem__") and getattr(data[0], "ndim", 1) > 0
