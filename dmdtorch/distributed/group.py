@@ -19,7 +19,7 @@ import torch.distributed as dist
 
 from dmdtorch import arguments
 from dmdtorch.distributed.ranks import ALONE, PeerError, Ranks, backend_reason
-from dmdtorch.errors import DmdError, with_location
+from dmdtorch.errors import DmdError, InputError, with_location
 
 # A killed process is noticed at once, when its sockets close; this is for a host that vanishes.
 _DEFAULT_TIMEOUT = "300"
@@ -38,6 +38,27 @@ def local_device(device: torch.device) -> torch.device:
     if device.type == "cuda" and device.index is None:
         return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
     return device
+
+
+def choose_gpu() -> None:
+    """Let a bare "cuda" mean this process's own GPU, unless the program has used one already."""
+    own = local_device(torch.device("cuda"))
+    if not torch.cuda.is_initialized() and own.index < torch.cuda.device_count():
+        torch.cuda.set_device(own)
+
+
+def claim_device(device: torch.device, ranks: Ranks) -> None:
+    """NCCL wants each process's own GPU to be current, and all ranks in its first call."""
+    if device.type != "cuda" or ranks.size == 1:
+        return
+    torch.cuda.set_device(device := local_device(device))
+    used = ranks.share(str(torch.cuda.get_device_properties(device).uuid))
+    if len(set(used)) < ranks.size and "nccl" in dist.get_backend():
+        raise InputError(
+            "several ranks have their agents on one GPU. Begin the script with "
+            'torch.cuda.set_device(int(os.environ["LOCAL_RANK"])), with one process a GPU.'
+        )
+    ranks.sum(torch.zeros(1, device=device))
 
 
 def _wait_for(condition: Callable[[], bool], seconds: float) -> bool:
@@ -90,19 +111,41 @@ def _fresh_store(store: "dist.Store", ranks: Ranks, seconds: float) -> "dist.Sto
     return dist.PrefixStore(str(claimed), store)
 
 
+@contextlib.contextmanager
+def _patient_threads() -> Iterator[None]:
+    """A block in which new threads get Linux's policy of never interrupting another to run.
+
+    Gloo's thread otherwise wakes on the core of the one that holds its lock, and spins on that lock
+    for its whole turn.
+    """
+    usual = hasattr(os, "SCHED_BATCH") and os.sched_getscheduler(0) == os.SCHED_OTHER
+
+    def choose(policy: str) -> None:
+        with contextlib.suppress(OSError):
+            if usual:
+                os.sched_setscheduler(0, getattr(os, policy), os.sched_param(0))
+
+    choose("SCHED_BATCH")
+    try:
+        yield
+    finally:
+        choose("SCHED_OTHER")
+
+
 def _connect(seconds: float) -> tuple["dist.Store", Ranks]:
     # Each tensor takes its device's backend, and NCCL starts only if one is sent from a GPU.
     with_gpus = torch.cuda.is_available() and dist.is_nccl_available()
     try:
         store, ranks = _launch_store()
         store = _fresh_store(store, ranks, seconds)
-        dist.init_process_group(
-            "cpu:gloo,cuda:nccl" if with_gpus else "gloo",
-            store=store,
-            rank=ranks.rank,
-            world_size=ranks.size,
-            timeout=timedelta(seconds=seconds),
-        )
+        with _patient_threads():
+            dist.init_process_group(
+                "cpu:gloo,cuda:nccl" if with_gpus else "gloo",
+                store=store,
+                rank=ranks.rank,
+                world_size=ranks.size,
+                timeout=timedelta(seconds=seconds),
+            )
     except (RuntimeError, TimeoutError, ValueError) as error:
         raise PeerError(f"the processes could not connect: {backend_reason(error)}.") from error
     return store, ranks

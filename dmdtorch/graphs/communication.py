@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dmdtorch.distributed.group import claim_device
 from dmdtorch.distributed.ranks import Halo, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.faults import Faults
@@ -21,6 +22,11 @@ State = dict[str, Tensor]
 """One team's tensors by name, each with the agent axis first."""
 
 SEQUENCES = ("team1", "team2", "cross1", "cross2")
+
+
+def per_mass(direction: Tensor, mass: Tensor | None) -> Tensor:
+    """Push-sum divides an agent's direction by its mass, so that every cost counts equally."""
+    return direction if mass is None else direction / mass
 
 
 class Inbox(NamedTuple):
@@ -101,6 +107,10 @@ class Communication:
     Args:
         sharing: for each team that has private coordinates, which they are. No teammate hears
             them, and of the rivals only the one with the same index.
+
+    Attributes:
+        plain: whether every message is just a product with W(k): in one process, with no fault,
+            no push-sum and no private coordinate.
     """
 
     def __init__(
@@ -117,7 +127,9 @@ class Communication:
         self.ranks = ranks
         self._draws = Draws.seeded(seed)
         self._cuts = self.faults.uses("link_up")
+        self._noisy = self.faults.uses("gradient")
         self._stale = self.faults.uses("hears_rival")
+        self.rounds_messages = self.faults.uses("message")
         teams = self.channels[:2]
         # Returning a failed link's weight to its sender keeps the columns stochastic; the rows
         # stay so only if both the weights and the failures are symmetric.
@@ -126,6 +138,7 @@ class Communication:
             c.sequence.push_sum or (self._cuts and not (even and c.sequence.symmetric))
             for c in teams
         ]
+        self.plain = not (self.faults.faults or ranks.size > 1 or any((*self.push_sum, *sharing)))
         self._outgoing = {
             team: Channel(c.sequence, c.draws, like, ranks, with_ends=True, transposed=True)
             for team, c in enumerate(teams)
@@ -144,6 +157,7 @@ class Communication:
         ranks: Ranks,
         sharing: Sequence[Sharing | None] = (None, None),
     ) -> "Communication":
+        claim_device(like.device, ranks)
         cuts, draws = faults.uses("link_up"), Draws.seeded(seed)
         channels = [
             Channel(weights, draws.fold(name), like, ranks, with_ends=cuts and weights.within_team)
@@ -195,6 +209,19 @@ class Communication:
             links, exchanges, self.faults, self.ranks, Tally(), spectrum, self.sharing[team]
         )
 
+    def crosses(self, k: Index) -> list[Links]:
+        """Each team's links to its rivals in round k."""
+        return [self.channels[2].at(k), self.channels[3].at(k)]
+
+    def perturbed(self, team: int, k: Index, sample: Index, gradient: Tensor) -> Tensor:
+        """What the team's agents see of a gradient, after `sample` others in round k."""
+        if not self._noisy:
+            return gradient
+        first = self.fault_draws(team, k)
+        # The round's first sample has the key that it would have if it were the only one.
+        draws = Draws(first.key + (sample > 0) * (first.fold("call", sample).key - first.key))
+        return self.faults.gradient(draws, self.agents[team], gradient)
+
     def awake(self, team: int, k: Index, like: Tensor) -> Tensor | None:
         """Who takes a step in round k, shaped to broadcast against `like`; None if all do."""
         if not self.faults.faults:
@@ -230,22 +257,3 @@ class Communication:
         received = iter(self.ranks.fetch([parcel for own in wave for parcel in own.parcels]))
         found = [finish(*(next(received) for _ in parcels)) for parcels, finish in wave]
         return found[: len(gossips)], found[len(gossips) :]
-
-    def exchange(
-        self,
-        k: Index,
-        states: Sequence[State],
-        exchanges: int,
-        spectra: Sequence[Spectrum | None] = (None, None),
-    ) -> list[Inbox]:
-        """v = W(k)·x and u = W₁₂(k)·y for both teams at once, from the round's old estimates."""
-        gossips = [self.gossip(team, k, exchanges, spectra[team]) for team in (0, 1)]
-        crosses = [channel.at(k) for channel in self.channels[2:]]
-        told = [self.faults.message(state["estimate"]) for state in states]
-        mixed, heard = self.mix_and_hear(gossips, states, crosses, told)
-        inboxes = []
-        for team, ((rows, mass), news) in enumerate(zip(mixed, heard, strict=True)):
-            if "heard" in states[team]:
-                news = self.unless_missed(team, k, news, states[team]["heard"])
-            inboxes.append(Inbox(rows, news, mass, self.awake(team, k, rows), gossips[team]))
-        return inboxes

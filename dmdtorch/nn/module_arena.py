@@ -1,47 +1,25 @@
 """Any two modules as the players, with a copy for each agent."""
 
 import contextlib
-import functools
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch import Tensor
 
-from dmdtorch import arguments
-from dmdtorch.draws import Draws
-from dmdtorch.errors import DmdWarning, InputError, NumericalError
-from dmdtorch.faults import Faults
+from dmdtorch.draws import Draws, seeded_torch
+from dmdtorch.errors import InputError, NumericalError
+from dmdtorch.faults import Fault
 from dmdtorch.graphs import Network
-from dmdtorch.graphs.communication import Communication
-from dmdtorch.nn.batching import Batching, forked_generators
-from dmdtorch.nn.launch import launched_ranks
-from dmdtorch.nn.loop_checks import LoopChecks
-from dmdtorch.nn.mixing import heard_rivals
-from dmdtorch.nn.module_team import ModuleTeam, Player, as_player
-from dmdtorch.nn.weights import Inventory, Weights, flattened, unflattened
+from dmdtorch.nn.base_arena import BaseArena
+from dmdtorch.problem.modules.costs import ModuleCosts
+from dmdtorch.problem.modules.launch import launched_ranks
+from dmdtorch.problem.modules.placed import PlacedModules, widest
+from dmdtorch.problem.modules.stacks import Stacks
+from dmdtorch.problem.modules.team import ModuleTeam, Player
 
 
-def _cost(returned: Any, team: int) -> Tensor:
-    """The team's cost, from U or from a pair of costs."""
-    pair = isinstance(returned, tuple | list)
-    parts = returned if pair else [returned]
-    if len(parts) != 1 + pair or not all(isinstance(p, Tensor) and p.numel() == 1 for p in parts):
-        found = ", ".join(
-            f"shape {tuple(part.shape)}" if isinstance(part, Tensor) else type(part).__name__
-            for part in parts
-        )
-        raise InputError(
-            "the loss must return one agent's scalar tensor, or a pair with each team's cost; it "
-            f"returned {found}."
-        )
-    return (parts[team] if pair else -returned if team else returned).reshape(())
-
-
-class ModuleArena(nn.Module):
+class ModuleArena(BaseArena):
     """Two teams on a network, in which every agent holds its own copy of its team's module.
 
     `mix(k)` replaces each agent's parameters and floating buffers by the mix of its neighbours',
@@ -55,7 +33,8 @@ class ModuleArena(nn.Module):
         loss: `loss(first, second, batch)` for one agent. It returns U, which team 1 minimises and
             team 2 maximises, or a pair of the costs that team 1 and team 2 each minimise.
         network: who hears whom.
-        seed: decides the draws from graph pools.
+        faults: what goes wrong, from `dmdtorch.faults`.
+        seed: decides the faults, and the draws from graph pools.
         distributed: under torchrun, share the agents among the ranks.
 
     Attributes:
@@ -68,7 +47,7 @@ class ModuleArena(nn.Module):
     >>> from dmdtorch import Box
     >>> from dmdtorch.nn import GeometricParameter
     >>> attack = GeometricParameter(torch.zeros(2), Box([-0.01, -0.01], 0.01))
-    >>> arena = ModuleArena(nn.Linear(2, 1), attack, loss, Network.ring(4))
+    >>> arena = ModuleArena(torch.nn.Linear(2, 1), attack, loss, Network.ring(4))
     >>> optimizer = torch.optim.SGD(arena.parameters(), lr=0.1)
     >>> for k, batch in enumerate(torch.randn(100, 4, 8, 2)):
     ...     optimizer.zero_grad()
@@ -86,95 +65,48 @@ class ModuleArena(nn.Module):
         loss: Callable[[Any, Any, Any], Tensor | Sequence[Tensor]],
         network: Network,
         *,
+        faults: Fault | Sequence[Fault] | None = None,
         seed: int = 0,
         distributed: bool = True,
     ) -> None:
-        super().__init__()
         if not callable(loss) or not isinstance(network, Network):
             raise InputError(
                 "ModuleArena takes two players, a function loss(first, second, batch) and a "
                 f"Network; the last two are a {type(loss).__name__} and a {type(network).__name__}."
             )
-        self.network, self.seed = network, arguments.count("seed", seed, least=0)
-        self._ranks = ranks = launched_ranks(arguments.flag("distributed", distributed))
+        super().__init__(network, faults, seed)
+        self._ranks = ranks = launched_ranks(distributed)
         self.team1 = ModuleTeam(first, network.agents[0], ranks, "the first player")
         self.team2 = ModuleTeam(second, network.agents[1], ranks, "the second player")
         self.loss = loss
         self.costs: tuple[Tensor, ...] = ()
-        self._connected: Communication | None = None
-        self._heard: list[Tensor] = []
-        self._checks = LoopChecks()
-        self._batching = Batching()
-        communication = self._connect(self._shared())
-        for number, team in enumerate(self._teams):
-            ones = communication.channels[0].like.new_ones(len(team.rows), 1)
-            mass = ones if communication.push_sum[number] else None
-            self.register_buffer(f"mass{number + 1}", mass)
+        self._evaluate = ModuleCosts(loss)
+        self._connected = self._connect(self._place(), self._placement())
 
     @property
     def _teams(self) -> tuple[ModuleTeam, ModuleTeam]:
         return self.team1, self.team2
 
-    def _shared(self) -> list[Weights]:
-        return [team.shared(team.inventory().weights) for team in self._teams]
+    def stacks(self) -> list[Stacks]:
+        found = [team.inventory().weights for team in self._teams]
+        like = widest(tensor for weights in found for tensor in weights.values())
+        sides = zip(self._teams, found, strict=True)
+        return [Stacks(team.shared(weights), len(team.rows), like) for team, weights in sides]
 
-    def _connect(self, shared: Sequence[Weights]) -> Communication:
-        """The links, on the players' device and in the widest of their dtypes."""
-        tensors = [tensor for weights in shared for tensor in weights.values()]
-        if not tensors:
-            raise InputError("neither player has any parameters.")
-        dtype = functools.reduce(torch.promote_types, {t.dtype for t in tensors}, torch.float32)
-        like, known = tensors[0].new_empty(0, dtype=dtype), self._connected
-        if known is None or (dtype, like.device) != (
-            known.channels[0].like.dtype,
-            known.channels[0].like.device,
-        ):
-            known = Communication.over(
-                self.network.sequences, like, self.seed, Faults(), self._ranks
-            )
-            self._connected = known
-        return known
+    def _placement(self) -> tuple[Any, ...]:
+        first, second = stacks = self.stacks()
+        kinds = ((name, t.requires_grad) for own in stacks for name, t in own.weights.items())
+        return first.like.dtype, first.like.device, len(second.weights), *kinds
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_connected": None}
+    def _place(self) -> PlacedModules:
+        return PlacedModules(self._teams, self.stacks()[0].like, self._ranks)
 
-    def mix(self, k: int) -> None:
-        """Round k's exchange. Both teams hear the weights as they were before it."""
-        self._exchange(k, mixing=True)
-
-    def hear(self, k: int) -> None:
-        """Hear the rivals as they are now, over round k's links, and mix nothing."""
-        self._exchange(k, mixing=False)
-
-    @torch.no_grad()
-    def _exchange(self, k: int, *, mixing: bool) -> None:
-        k = arguments.count("the round", k, least=0)
-        self._checks.before_exchange(self.named_parameters())
-        shared = self._shared()
-        communication = self._connect(shared)
-        like, masses = communication.channels[0].like, (self.mass1, self.mass2)
-        flat = [flattened(w, len(t.rows), like) for w, t in zip(shared, self._teams, strict=True)]
-        if mixing:
-            states = [
-                {"estimate": rows} | ({"mass": mass.to(like)} if isinstance(mass, Tensor) else {})
-                for rows, mass in zip(flat, masses, strict=True)
-            ]
-            inboxes = communication.exchange(k, states, 1)
-            flat, self._heard = [i.mixed for i in inboxes], [i.heard for i in inboxes]
-            for mass, inbox in zip(masses, inboxes, strict=True):
-                if isinstance(mass, Tensor) and inbox.mass is not None:
-                    mass.copy_(inbox.mass)
-        else:
-            self._heard = heard_rivals(communication, k, flat)
-        parameters, values = [], []
-        for rows, stacks in zip(flat, shared, strict=True):
-            for name, mixed in unflattened(rows, stacks).items():
-                if mixing:
-                    stacks[name].copy_(mixed)
-                if isinstance(stacks[name], nn.Parameter):
-                    parameters.append(stacks[name])
-                    values.append(mixed)
-        self._checks.after_exchange(k, parameters, values)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An earlier release kept only the trials of vmap.
+        state.pop("_batching", None)
+        super().__setstate__(state)
+        if "_evaluate" not in state:
+            self._evaluate = ModuleCosts(self.loss)
 
     def forward(self, batch: Any = None, batch2: Any = None) -> Tensor:
         """The sum of this process's agents' costs.
@@ -184,31 +116,14 @@ class ModuleArena(nn.Module):
                 axis first. Under torchrun it holds this rank's agents, or all of them.
             batch2: team 2's own batch; by default, agent i of both teams gets the same.
         """
-        self._checks.require_exchange()
-        found, flaw = [team.inventory() for team in self._teams], self._batching.flaw
-        batches = (batch, batch if batch2 is None else batch2)
+        heard, batches = self._rivals(), (batch, batch if batch2 is None else batch2)
+        self._evaluate.loss = self.loss
         with self._own_random_numbers():
-            costs = [self._play(number, found, batches[number]) for number in (0, 1)]
-        if self._batching.flaw != flaw and self._ranks.rank == 0:
-            warnings.warn(
-                "torch.vmap cannot batch this loss, so it runs one agent at a time, which is "
-                f"slower: {self._batching.flaw}.",
-                DmdWarning,
-                stacklevel=4,
-            )
+            costs = [self._evaluate(n, self._teams, heard[n], batches[n]) for n in (0, 1)]
         self.costs = tuple(own.detach() for own in costs)
-        # Push-sum divides an agent's gradient by its mass, so that all agents count alike.
-        first, second = (
-            (own / mass.flatten() if isinstance(mass, Tensor) else own).sum()
-            for own, mass in zip(costs, (self.mass1, self.mass2), strict=True)
-        )
-        total = first + second
-        if not total.isfinite():
+        if not (costs[0].sum() + costs[1].sum()).isfinite():
             self._refuse_non_finite()
-        shared = [team.shared(own.weights) for team, own in zip(self._teams, found, strict=True)]
-        stacks = (stack for own in shared for stack in own.values())
-        self._checks.watch(total, [stack for stack in stacks if isinstance(stack, nn.Parameter)])
-        return total
+        return self._total(costs)
 
     def _refuse_non_finite(self) -> None:
         for number, (team, costs) in enumerate(zip(self._teams, self.costs, strict=True), 1):
@@ -219,59 +134,9 @@ class ModuleArena(nn.Module):
                         "its batch, or lower the step size."
                     )
 
-    @contextlib.contextmanager
-    def _own_random_numbers(self) -> Iterator[None]:
+    def _own_random_numbers(self) -> contextlib.AbstractContextManager[None]:
         """Ranks that were seeded alike would otherwise give their agents the same noise."""
         if self._ranks.size == 1:
-            yield
-            return
-        seed = Draws.seeded(int(torch.randint(2**62, ()))).fold(self._ranks.rank).key
-        device = self._heard[0].device
-        with forked_generators(device):
-            torch.default_generator.manual_seed(seed)
-            if device.type != "cpu":
-                torch.get_device_module(device).manual_seed(seed)
-            yield
-
-    def _own_rows(self, number: int, tensor: Tensor) -> Tensor:
-        team = self._teams[number]
-        if tensor.shape[:1] == (len(team.rows),):
-            return tensor
-        if tensor.shape[:1] == (team.agents,):
-            return tensor[team.rows.start : team.rows.stop]
-        advice = " Give team 2 a batch of its own, as in arena(batch, batch2)."
-        raise InputError(
-            f"team {number + 1} has {len(team.rows)} agents here, and its batch holds a tensor of "
-            f"shape {tuple(tensor.shape)}. The first axis must be the agents, as AgentLoader "
-            f"makes it.{advice * (number == 1 and team.agents != self.team1.agents)}"
-        )
-
-    def _play(self, number: int, found: Sequence[Inventory], batch: Any) -> Tensor:
-        """One team's costs, with its buffers brought up to date."""
-        rows, rivals = len(self._teams[number].rows), self._teams[1 - number]
-        if not rows:
-            return self._heard[number].new_zeros(0, requires_grad=True)
-        ours, theirs = found[number], found[1 - number]
-        heard = unflattened(self._heard[number], rivals.shared(theirs.weights))
-        heard |= {n: t.expand(rows, *t.shape) for n, t in rivals.unshared(theirs.weights).items()}
-        leaves, nest = tree_flatten(batch)
-        if any(isinstance(leaf, np.ndarray) for leaf in leaves):
-            raise InputError("the batch holds a NumPy array. Convert it with torch.as_tensor.")
-        data = [self._own_rows(number, leaf) for leaf in leaves if isinstance(leaf, Tensor)]
-
-        def one_agent(*tensors: Tensor) -> Sequence[Tensor]:
-            given = iter(tensors)
-            own, rival = ({name: next(given) for name in names} for names in (ours.weights, heard))
-            own_leaves = [next(given) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-            with ours.lent(own) as buffers, theirs.lent(rival):
-                first, second = (as_player(each.module) for each in found)
-                cost = _cost(self.loss(first, second, tree_unflatten(own_leaves, nest)), number)
-            return cost, *buffers.values()
-
-        mode = (number, ours.modes, theirs.modes, self._heard[0].dtype, self._heard[0].device)
-        inputs = [*ours.weights.values(), *heard.values(), *data]
-        costs, *buffers = self._batching(one_agent, inputs, mode)
-        with torch.no_grad():
-            for name, values in zip(ours.buffers, buffers, strict=True):
-                ours.weights[name].copy_(values)
-        return costs
+            return contextlib.nullcontext()
+        key = Draws.seeded(int(torch.randint(2**62, ()))).fold(self._ranks.rank).key
+        return seeded_torch(key, self.placed.like.device)
