@@ -302,7 +302,8 @@ class Teams:
 
     def _tallied(self) -> list[Any]:
         """The gradient calls, each team's exchanges and the numbers sent since the last call."""
-        counts, told = [self._uncounted_gradients, 0, 0, 0], self._told
+        counts: list[Any] = [self._uncounted_gradients, 0, 0, 0]
+        told = self._told
         for team, gossip in enumerate(self._gossips):
             tally, messages = gossip.tally, gossip.links.messages
             counts[1 + team] = tally.exchanges * (messages > 0)

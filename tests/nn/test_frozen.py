@@ -111,6 +111,15 @@ def test_to_unfreeze_or_write_gives_each_agent_its_own(change):
     assert_play_alike(*arenas)
 
 
+def test_one_agents_row_can_be_changed_in_a_state_dict():
+    arenas = pair()
+    for arena in arenas:
+        state = arena.state_dict()
+        state["team1.0.weight"][2] *= 2
+        arena.load_state_dict(state)
+    assert_play_alike(*arenas)
+
+
 class Drifting(nn.Linear):
     def forward(self, inputs):
         with torch.no_grad():

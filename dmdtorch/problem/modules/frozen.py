@@ -33,7 +33,7 @@ def _is_view(result: Any, source: Tensor) -> bool:
 class _CopiedOnWrite(Tensor):
     """Reads as any tensor does. A write, also through a view, goes to `_writable()`."""
 
-    _writable: Callable[[], Tensor]
+    _original: Callable[[], Tensor]
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -51,7 +51,7 @@ class _CopiedOnWrite(Tensor):
             try:
                 result = func(*args, **kwargs)
             except RuntimeError:
-                if func is not Tensor.view:
+                if func is not Tensor.view or args[0].stride()[:1] != (0,):
                     raise
                 # The rows cannot be seen end to end until they are there.
                 return func(*own(args), **kwargs)
@@ -67,6 +67,11 @@ class _CopiedOnWrite(Tensor):
                 return tuple(_view(t, functools.partial(again, i)) for i, t in enumerate(result))
             return _view(result, again) if _is_view(result, source) else result
 
+    def _writable(self) -> Tensor:
+        """The same view of the agents' own rows, which this tensor shows too from now on."""
+        self.data = original = self._original()
+        return original
+
     def _plain(self) -> Tensor:
         with DisableTorchFunctionSubclass():
             return self.detach()
@@ -78,9 +83,9 @@ class _CopiedOnWrite(Tensor):
         return self._plain().__reduce_ex__(protocol)
 
 
-def _view(tensor: Tensor, writable: Callable[[], Tensor]) -> Tensor:
+def _view(tensor: Tensor, original: Callable[[], Tensor]) -> Tensor:
     view = tensor.as_subclass(_CopiedOnWrite)
-    view._writable = writable
+    view._original = original
     return view
 
 

@@ -216,9 +216,7 @@ class ModuleTeam(nn.Module):
         return self
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        # What is held once is given as a plain tensor, whose rows are saved once too.
-        with torch._C.DisableTorchFunctionSubclass():
-            state = super().state_dict(*args, **kwargs)
+        state = super().state_dict(*args, **kwargs)
         for path in self._apart[0] if self._apart else ():
             each = [own[path] for own in self.extra_states()]
             state[_extra_key(kwargs.get("prefix", ""), path)] = {_BY_AGENT: each}
