@@ -15,7 +15,7 @@ from dmdtorch.games.shards import generated_examples
 from dmdtorch.io.loaders import DEFAULT_AGENTS, Agents, FilePath, Tabular
 from dmdtorch.problem.game import Game
 
-_READING = ("encoding", "decimal", "sheet", "table", "header", "labels", "missing")
+_READING = ("encoding", "decimal", "sheet", "table", "header", "labels", "comments", "missing")
 
 
 def file_options(file: object, settings: dict[str, Any], **own: Any) -> dict[str, Any]:
@@ -32,6 +32,7 @@ def load_portfolio(
     *,
     kind: str | None = None,
     columns: Sequence[str | int] | None = None,
+    jumps: str | None = None,
     agents: Agents = None,
     seed: int = 0,
     **settings: Any,
@@ -43,7 +44,7 @@ def load_portfolio(
     >>> load_portfolio(None).x_names[:2]
     ('asset 1', 'asset 2')
     """
-    options = file_options(file, settings, kind=kind, columns=columns)
+    options = file_options(file, settings, kind=kind, columns=columns, jumps=jumps)
     sizes = DEFAULT_AGENTS if agents is None else agents
     if file is None:
         return games.portfolio(generated_returns(seed), agents=sizes, **settings)

@@ -57,6 +57,7 @@ def save_strict(path):
 SAVERS = {
     "a.csv.gz": lambda path: path.write_bytes(gzip.compress(TEXT)),
     "a.csv.bz2": lambda path: path.write_bytes(bz2.compress(TEXT)),
+    "fast.csv.bz2": lambda path: path.write_bytes(bz2.compress(TEXT, 1)),
     "a.csv.xz": lambda path: path.write_bytes(lzma.compress(TEXT)),
     "a.xls": lambda path: path.write_bytes(Path(__file__).with_name("payoffs.xls").read_bytes()),
     "a.ods": save_ods,

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import dump_svmlight_file
 
 import dmdtorch as dmd
 from dmdtorch.errors import DmdWarning, InputError
@@ -173,3 +174,76 @@ def test_columns_by_position(write, header):
     found = read_dataset(write(PEOPLE.to_csv(header=header, index=False)), label=4, group=2)
     assert found.features[:, 0].tolist() == list(PEOPLE.age)
     assert found.labels.tolist() == list(PEOPLE.label)
+
+
+@pytest.mark.parametrize(
+    ("factors", "dates"),
+    [
+        ([1, 1, 100, 1, 1, 1], "2024-03-03.*2024-03-04"),
+        ([1, 1, 1, 1, 1, 0.001], "2024-03-06"),
+        ([2, 2, 2, 1, 1, 1], "2024-03-04"),
+        ([1.5, 1, 1, 1, 1, 1], "2024-03-02"),
+        ([1, 1, 1, 1, 8, 8], "2024-03-05"),
+    ],
+)
+def test_splits_and_slips_of_the_unit_are_flagged_with_their_date(factors, dates):
+    frame = PRICES.assign(OAK=PRICES.OAK * factors)[::-1]
+    with pytest.warns(DmdWarning, match=f"'OAK' from .* on {dates}.*`jumps`"):
+        dmd.io.load_portfolio(frame)
+    assert len(read_returns(frame, jumps="keep").values) == 5
+    steady = np.diff(factors) == 0
+    np.testing.assert_allclose(read_returns(frame, jumps="drop").values, RETURNS[steady])
+
+
+def test_a_crash_and_a_wild_asset_are_no_jumps():
+    frame = PRICES.assign(OAK=PRICES.OAK * [1, 1, 1, 0.75, 0.75, 0.75], LOW=[9, 20, 14, 31, 12, 17])
+    assert len(read_returns(frame, kind="prices").values) == 5
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        "date 202411 202412 202413",
+        "date 20241130 20241231 20241331",
+        "date 2024M11 2024M12 2024M13",
+        "date 2024Q3 2024Q4 2024Q5",
+        "date 2024-11 2024-12 2024-13",
+        "year,month 2024,11 2024,12 2024,13",
+    ],
+)
+def test_month_13(write, dates):
+    rows = zip(dates.split(), ["A", 1.5, -0.5, 0.25], strict=True)
+    with pytest.raises(InputError, match=r"line 4.* is not a (date|month)"):
+        read_returns(write("\n".join(f"{date},{value}" for date, value in rows)))
+
+
+def test_one_column_of_decimal_commas_is_flagged(write):
+    with pytest.warns(DmdWarning, match="two columns.*`decimal`"):
+        read_returns(path := write("Oak\n1,5\n-2,25\n0,75"), kind="returns")
+    assert read_returns(path, decimal="comma").values.tolist() == [[1.5], [-2.25], [0.75]]
+
+
+@pytest.mark.parametrize("zero_based", [True, False])
+@pytest.mark.parametrize("queries", [None, [7, 7, 9, 9]])
+def test_libsvm(tmp_path, zero_based, queries):
+    features, labels = [[1.5, 0, -2], [0, 0, 0], [0, 0, 1e-7], [3, 0, 4]], [1, -1, -1, 1]
+    options = {"zero_based": zero_based, "query_id": queries, "comment": "made: 1:2"}
+    dump_svmlight_file(features, labels, str(path := tmp_path / "a"), **options)
+    found = read_dataset(path, label="label", group="group")
+    assert (found.features.tolist(), found.labels.tolist()) == (features, [1, 0, 0, 1])
+    assert found.groups.tolist() == ([0, 0, 1, 1] if queries else [1, 0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("1 1:2 99999999999:1", "too large.*99,999,999,999 features are dense"),
+        ("1 2:2 2:3", "line 3: a feature is listed twice"),
+        ("1 1:2 3", "line 3: not a label followed by"),
+        ("1,2 1:2", "line 3: several labels"),
+        ("1 1:x", "line 3, attribute 'feature 1': 'x'"),
+    ],
+)
+def test_bad_libsvm(write, line, message):
+    with pytest.raises(InputError, match=message):
+        dmd.io.load_robust_learning(write(f"+1 1:3 2:1\n-1 1:2\n{line}"))

@@ -219,3 +219,47 @@ def test_the_game_says_what_was_read(write):
         "input.csv: 2 x 3 payoffs from -1 to 7.5; rows 'up', 'down'; columns 'a', 'b', 'c'.",
         "input.csv: line 1 is the header; the first column names the rows; decimal commas.",
     )
+
+
+@pytest.mark.parametrize(
+    "text", ["1,2\n5,2\n-1,7\n3,4", "1,2,3\n5,-1,3\n2,7,4", "1,5,-1,3\n2,2,7,4"]
+)
+def test_strategies_numbered_from_one_are_flagged(write, text):
+    with pytest.warns(DmdWarning, match="counts upwards.*`header` and `labels`"):
+        read_payoffs(write(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",a,b,c,Prob.\nup,5,-1,3,5/11\ndown,2,7,4,6/11",
+        ",Optimal mix,a,b,c\nup,45%,5,-1,3\ndown,55%,2,7,4",
+        ",a,b,c,p*\nup,5,-1,3,0.45\ndown,2,7,4,0.55\nq*,0.73,0.27,0,3.36",
+        ",a,b,c,Row min\nup,5,-1,3,-1\ndown,2,7,4,2\nProbability,0.33,0.33,0.33,",
+        ",a,b,c,Expected payoff\nup,5,-1,3,3.36\ndown,2,7,4,3.36",
+        ",a,b,c,Why\nup,5,-1,3,\ndown,2,7,4,safe since 2019",
+        "5,-1,3,bold\n2,7,4,safe",
+    ],
+)
+def test_a_solution_or_text_beside_the_payoffs_is_left_out_aloud(write, text):
+    with pytest.warns(DmdWarning, match="left out"):
+        assert read_payoffs(write(text)).team1.tolist() == MATRIX
+
+
+def test_a_last_column_that_sums_to_one_is_flagged(write):
+    with pytest.warns(DmdWarning, match="'Anteil' may hold probabilities"):
+        read_payoffs(write(",a,b,Anteil\nup,5,-1,0.25\ndown,2,7,0.75"))
+
+
+@pytest.mark.parametrize("frame", [FRAME, LONG])
+def test_a_column_of_notes(frame):
+    notes = ["see page 3", *[None] * (len(frame) - 1)]
+    assert read_payoffs(frame.assign(Notes=notes, Comment=None)).team1.tolist() == MATRIX
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["５,－１,３\n2,7,4", "５，－１，３\n２，７．０，４", "٥ -١ ٣\n٢ ٧ ٤", "５,-1,3\n２,7,4"],
+)
+def test_digits_of_other_scripts(write, text):
+    assert read_payoffs(write(text)).team1.tolist() == MATRIX

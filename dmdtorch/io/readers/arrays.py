@@ -2,6 +2,8 @@
 
 import io
 import math
+import struct
+import zlib
 from typing import IO, Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from dmdtorch.io.readers.names import listing, quoted
 from dmdtorch.io.readers.source import Source, read_text
 
 ARRAY_FORMATS = ("npy", "npz", "mat", "mtx")
+_COMPRESSED = 15  # The type of a packed variable in a .mat file.
 
 
 def read_arrays(source: Source) -> dict[str, Any]:
@@ -43,6 +46,45 @@ def read_arrays(source: Source) -> dict[str, Any]:
         source.limit(entries, limits.ARRAY_ENTRIES, "entries")
         variables = scipy.io.loadmat(stream, variable_names=[name for name, *_ in found])
         return {name: variables[name] for name, *_ in found}
+
+
+def read_structs(source: Source) -> dict[str, dict[str, np.ndarray]]:
+    """The matrices in each struct of a .mat file, and under "" those that stand alone."""
+    import scipy.io
+
+    source.limit(source.size, limits.ARRAY_BYTES, "bytes")
+    with source.parsing(".mat"), source.open() as stream:
+        source.limit(_unpacked_size(stream), limits.ARRAY_BYTES, "bytes once unpacked")
+        stream.seek(0)
+        variables = scipy.io.loadmat(stream)
+    structs = {"": variables}
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            structs[name] = {key: value[key].item() for key in value.dtype.names}
+    return {
+        name: {key: _numbers(value) for key, value in own.items() if hasattr(value, "dtype")}
+        for name, own in structs.items()
+    }
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """A dense matrix of real numbers. Of anything else, only whether it holds data is kept."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim == 2:
+        return value.astype(np.float64)
+    return np.full((int(value.size > 0 and value.dtype.kind not in "US"), 1), np.nan)
+
+
+def _unpacked_size(stream: IO[bytes]) -> int:
+    """The size that a .mat file's variables declare. A struct's does not show in its shape."""
+    order, total = {b"IM": "<II", b"MI": ">II"}.get(stream.read(128)[126:]), 0
+    while order and len(tag := stream.read(8)) == 8:
+        kind, size = struct.unpack(order, tag)
+        end = stream.tell() + size
+        if kind == _COMPRESSED:
+            size = struct.unpack(order, zlib.decompressobj().decompress(stream.read(1024), 8))[1]
+        total += size
+        stream.seek(end)
+    return total
 
 
 def _read_npy(source: Source, stream: IO[bytes], size: int, held: dict[str, Any]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Cells as people write them, parsed all at once: 1,234.5 and 1.234,5, 12%, 1/3, $4, (5), NA."""
 
 import re
+import unicodedata
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +25,8 @@ def _grammar(mark: str, other: str) -> str:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _MISSING = r"(?i)^(?:--?|[–—.?]|n/?a|n\.a\.|nan|null|none|[-+]?inf(inity)?|#n/a|#[a-z/0]+[!?])?$"
+# Numbers and dates in the digits of other scripts, or with full-width signs.
+_FOREIGN = r"^{0}*\p{{Nd}}{0}*$".format(r"[\p{Nd}\s.,:/%()$+eEＥｅ．，：／％（）＄￥＋－−٫-]")
 TERM = r"[-+−–]?[0-9.]+(?:/[0-9]+)?"
 PAIR = rf"^[(\[]? *(?P<first>{TERM}) *[,;|:] *(?P<second>{TERM}) *[)\]]?$"
 
@@ -77,6 +80,21 @@ def is_number(cell: str) -> bool:
     return any(re.match(grammar, cell) for grammar in _GRAMMARS.values())
 
 
+def in_ascii(cell: str) -> str:
+    """A number or date in any script's digits, such as －３．５, with the usual ones."""
+    plain = unicodedata.normalize("NFKC", cell).replace("٫", ".")
+    return "".join(str(unicodedata.decimal(char, char)) for char in plain)
+
+
+def _with_ascii_digits(texts: Any) -> Any:
+    if bytes(texts.buffers()[2] or b"").isascii():
+        return texts
+    foreign = ~np.asarray(pc.string_is_ascii(texts))
+    foreign[foreign] = matching(texts.filter(foreign), _FOREIGN)
+    plain = strings(list(map(in_ascii, texts.filter(foreign).to_pylist())))
+    return pc.replace_with_mask(texts, foreign, plain) if len(plain) else texts
+
+
 class Cells:
     """A file's cells, the last of them blank, with their values under a `point` and a `comma`.
 
@@ -84,7 +102,8 @@ class Cells:
     """
 
     def __init__(self, texts: Any, stored: Any = False, separator: str = "") -> None:
-        self.texts, self.stored, self.separator = texts, stored, separator
+        self.texts = texts = _with_ascii_digits(texts)
+        self.stored, self.separator = stored, separator
         self.point = parse_numbers(texts)
         self.kinds = np.full(len(texts), NUMBER, dtype=np.uint8)
         others = np.flatnonzero(np.isnan(self.point))

@@ -10,8 +10,9 @@ from dmdtorch.io.readers import limits
 from dmdtorch.io.readers.cells import NUMBER, WORD
 from dmdtorch.io.readers.formats import read_grid
 from dmdtorch.io.readers.holes import complete_rows
+from dmdtorch.io.readers.libsvm import libsvm_table
 from dmdtorch.io.readers.names import check_spelling, distinct, is_counting, listing, quoted, span
-from dmdtorch.io.readers.source import Source
+from dmdtorch.io.readers.source import Source, read_text
 from dmdtorch.io.readers.table import Table
 
 # In a table this long, a column whose every value differs identifies rows and classifies nothing.
@@ -38,8 +39,12 @@ def read_dataset(
 ) -> Dataset:
     """Read a row per example. Columns of text are one-hot encoded, as `column=value`."""
     source = Source(path, **options)
-    table = read_grid(source)
-    table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
+    if source.format == "" and (table := libsvm_table(source, read_text(source))):
+        # The format has no groups, unless it has queries.
+        group = label if np.array_equal(group, "group") and "group" not in table.names else group
+    else:
+        table = read_grid(source)
+        table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
     target, members = table.find(label), table.find_all(group, "group")
     columns = _feature_columns(table, features, [target, *members])
     # Where numbers are at least as common as words, the words are the mistakes.

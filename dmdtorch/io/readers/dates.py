@@ -9,7 +9,7 @@ from itertools import takewhile
 import numpy as np
 
 from dmdtorch.io.readers.cells import NUMBER, is_number, strings
-from dmdtorch.io.readers.names import quoted
+from dmdtorch.io.readers.names import fold, quoted
 from dmdtorch.io.readers.table import Table
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -17,7 +17,9 @@ _CLOCK = re.compile(r"[ T,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?: ?u
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|(?<=\d)(st|nd|rd|th)\b", re.I)
 _PARTS = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/., ]+(\d{1,4}|[a-z]{3,9})(?:[-/., ]+(\d{1,4}))?\.?")
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", re.ASCII)
-_PERIOD = re.compile(r"(\d{4})[- ]?[qmw](\d\d?)|q([1-4])[- /]?(\d{4})", re.ASCII | re.I)
+_PERIOD = re.compile(r"(\d{4})[- ]?([qmw])(\d\d?)|q([1-4])[- /]?(\d{4})", re.ASCII | re.I)
+_PERIODS = {"q": 4, "m": 12, "w": 53}
+_RANGES = {"quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 366)}
 
 
 def _standard(cell: str) -> datetime | None:
@@ -26,8 +28,10 @@ def _standard(cell: str) -> datetime | None:
         if match := _COMPACT.fullmatch(cell):
             return datetime(int(match[1]), int(match[2]), int(match[3] or 1), tzinfo=UTC)
         if match := _PERIOD.fullmatch(cell):
-            start = datetime(int(match[1] or match[4]), 1, 1, tzinfo=UTC)
-            return start + timedelta(int(match[2] or match[3]) * (6 if "w" in cell.lower() else 28))
+            kind, number = (match[2] or "q").lower(), int(match[3] or match[4])
+            start = datetime(int(match[1] or match[5]), 1, 1, tzinfo=UTC)
+            valid = 1 <= number <= _PERIODS[kind]
+            return start + timedelta(number * (6 if kind == "w" else 28)) if valid else None
         if not cell.isdecimal():
             return (moment := datetime.fromisoformat(cell)).replace(tzinfo=moment.tzinfo or UTC)
     return None
@@ -84,6 +88,17 @@ def time_order(table: Table, columns: list[int]) -> np.ndarray:
     return order
 
 
+def _check_parts(table: Table, columns: list[int], values: np.ndarray) -> None:
+    """Refuse month 13 and the like. Without a year beside it, a month may be a count."""
+    names = [fold(table.names[i]) for i in columns]
+    for i, name in enumerate(names if "year" in names else ()):
+        low, high = _RANGES.get(name, (-np.inf, np.inf))
+        high = 31 if name == "day" and "month" in names else high
+        for row in np.flatnonzero((values[:, i] < low) | (values[:, i] > high))[:1]:
+            cause = f"{values[row, i]:g} is not a {name} from {low} to {high}"
+            raise table.error(row, columns[i], f"{cause}. Correct it, or delete the row.")
+
+
 def _moments(table: Table, columns: list[int], cells: list[str]) -> list[np.ndarray]:
     """The rows' times under each spelling that fits them all."""
     with suppress(ValueError):  # Arrow reads what programs write, all at once.
@@ -93,8 +108,9 @@ def _moments(table: Table, columns: list[int], cells: list[str]) -> list[np.ndar
     if odd and dated.any() and all(len(cell) == 4 for cell in np.array(cells)[~dated]):
         cause = f"{quoted(cells[odd[0]])} and {quoted(cells[0])} are not periods of one kind"
         raise table.error(odd[0], columns[0], f"{cause}. Keep the monthly or the annual rows.")
-    if (table.kinds[:, columns] == NUMBER).all() and not dated.all():
-        values = table.numbers(columns)
+    # Among dates such as 202412, a number such as 202413 is a mistake, and not a later period.
+    if (table.kinds[:, columns] == NUMBER).all() and dated.mean() < 0.5:
+        _check_parts(table, columns, values := table.numbers(columns))
         ranks = np.unique(values, axis=0, return_inverse=True)[1].ravel()
         return [values[:, 0] if len(columns) == 1 else ranks.astype(float)]
     found: list[list[datetime | None]] = []

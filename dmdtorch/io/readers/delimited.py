@@ -9,25 +9,24 @@ import numpy as np
 import pyarrow.compute as pc
 
 from dmdtorch.io.readers.cells import Cells, is_number, matching, strings
+from dmdtorch.io.readers.comments import without_comments
 from dmdtorch.io.readers.layout import Rows
 from dmdtorch.io.readers.source import Source
 
 # On a tie the comma loses, as it may be a decimal mark.
-_SEPARATORS = "\t;|,"
+_SEPARATORS = "\t;|；，,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,; ]*$', re.IGNORECASE | re.MULTILINE)
 # NetworkX ends each line of an edge list with a dictionary, which counts as one cell.
 _TOKEN = re.compile(r'"([^"]*)"|(\{.*\}|[^ \t]+)')
-_COMMENT = re.compile(r'^[ \t]*(?!#n/a|#[a-z/0]+[!?])[#%].*|[ \t]#(?!\S)[^"\n]*$', re.I | re.M)
 _PAIR = re.compile(r"-?[\d.]+,-?[\d.]+")
 _JOINT = "\x1f"  # No text has this character, so it can part the cells of a row.
 
 
-def split_text(source: Source, text: str) -> Rows:
-    declared = _DECLARATION.match(text)
-    separator = declared[1] if declared else _find_separator(text, source.decimal)
+def split_text(source: Source, text: str, separator: str = "") -> Rows:
+    declared, text = _DECLARATION.match(text), text.replace("\u3000", " ")
+    separator = declared[1] if declared else separator or _find_separator(text, source.decimal)
     text = text[declared.end() if declared else 0 :]
-    if separator == " " and ("#" in text or "%" in text):
-        text = _COMMENT.sub("", text)
+    text, comments = without_comments(source, text) if separator == " " else (text, {})
     lines = pc.split_pattern(strings([text, ""]), "\n").flatten()
     numbers, joint = np.arange(1, len(lines) + 1), separator
     if '"' in text or ("{" in text and separator == " "):
@@ -47,7 +46,8 @@ def split_text(source: Source, text: str) -> Rows:
     source.limit(len(texts := rows.flatten()) - 1 - text.endswith("\n"))
     if joint == _JOINT or not text.isascii() or any(c in text for c in " \t".replace(joint, "")):
         texts = pc.utf8_trim_whitespace(texts)
-    return Rows(Cells(texts, separator=separator), np.diff(np.asarray(rows.offsets)), numbers)
+    lengths = np.diff(np.asarray(rows.offsets))
+    return Rows(Cells(texts, separator=separator), lengths, numbers, comments)
 
 
 def _quoted_rows(source: Source, lines: list[str], separator: str) -> Iterator[tuple[int, str]]:
@@ -72,7 +72,9 @@ def _quoted_rows(source: Source, lines: list[str], separator: str) -> Iterator[t
 
 def _find_separator(text: str, decimal: str | None) -> str:
     lines = text[: text.find("\n", 2**17) + 1 or None].split("\n")
-    sample = [line for line in lines if line.strip() and not line.lstrip().startswith("# ")][:200]
+    sample = [line for line in lines if line.strip() and line.lstrip()[:2] not in ("# ", "% ")][
+        :200
+    ]
     if not sample or re.fullmatch(r"\S+ \S+ \{.*\}", sample[-1].strip()):
         return " "
     bare = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*+"', "_", "\n".join(sample)).split("\n")

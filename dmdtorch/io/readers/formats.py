@@ -24,15 +24,18 @@ _AXES |= dict.fromkeys(("columns", "cols", "column_names"), "columns")
 
 def read_table(path: Any, **options: Any) -> Table:
     """A table whose first row is its header if it has words and no numbers."""
-    table = read_grid(source := Source(path, **options))
+    return with_names(read_grid(Source(path, **options)))
+
+
+def with_names(table: Table) -> Table:
     worded = WORD in table.kinds[0] and NUMBER not in table.kinds[0]
-    return table.with_header(worded if source.header is None else source.header)
+    return table.with_header(worded if table.source.header is None else table.source.header)
 
 
 def read_grid(source: Source, prepare: Any = str) -> Table:
     """All rows, the header among them. A format that knows its header sets `source.header`."""
     if source.format in ("zip", "xls"):
-        return find_table(source, _rows(read_sheet(source)))
+        return find_table(source, as_rows(read_sheet(source)))
     if source.format == "":
         return find_table(source, split_text(source, prepare(read_text(source))))
     if source.format == "json":
@@ -62,7 +65,7 @@ def as_text(value: Any) -> str:
     return text.removesuffix(".0") if isinstance(value, float) else text
 
 
-def _rows(rows: list[list[Any]]) -> Rows:
+def as_rows(rows: list[list[Any]]) -> Rows:
     rows = [row or [None] for row in [*rows, []]]
     values = [value for row in rows for value in row]
     cells = Cells(strings(list(map(as_text, values))), [isinstance(v, float) for v in values])
@@ -127,7 +130,7 @@ def from_json(source: Source, data: Any) -> Table:
         data, source.table = data[key], None
     if depth(data) > 1 and not names and all(isinstance(row, list) for row in data):
         source.limit(sum(map(len, data)))
-        return find_table(source, _rows(data))
+        return find_table(source, as_rows(data))
     with source.parsing("JSON table"):
         return _from_frame(source, pandas.DataFrame(data, **names))
 

@@ -5,16 +5,23 @@ from typing import Any
 import numpy as np
 
 from dmdtorch.io.readers.cells import NUMBER, WORD, Cells, is_number, matching
+from dmdtorch.io.readers.comments import check_comments
 from dmdtorch.io.readers.names import is_counting
 from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
 
 
 class Rows:
-    """Rows of any length, with a count of each kind of cell and the `extent` to the last one."""
+    """Rows of any length, with a count of each kind of cell and the `extent` to the last one.
 
-    def __init__(self, cells: Cells, lengths: np.ndarray, lines: np.ndarray) -> None:
+    `comments` are the cells of the lines that were left out as such.
+    """
+
+    def __init__(
+        self, cells: Cells, lengths: np.ndarray, lines: np.ndarray, comments: Any = ()
+    ) -> None:
         self.cells, self.lengths, self.lines = cells, lengths, lines
+        self.comments: dict[int, list[str]] = dict(comments)
         self.starts = np.cumsum(lengths) - lengths
         self.filled, self.words, self.numbers = (
             np.add.reduceat(test, self.starts, dtype=np.int32)
@@ -27,11 +34,12 @@ class Rows:
         return self.cells.texts.slice(self.starts[row], self.lengths[row]).to_pylist()
 
 
-def find_table(source: Source, rows: Rows) -> Table:
-    """Cut the table out. The header may lack its corner cell, as R writes it."""
-    kept = _without_comments(rows)
-    if not len(kept):
-        raise source.error("the file holds no rows of data. Check that it was saved.")
+def find_table(source: Source, rows: Rows, hint: str = "") -> Table:
+    """Cut the table out. The header may lack its corner cell, as R writes it.
+
+    `hint` ends the error for rows of unequal length.
+    """
+    kept = data_rows(source, rows)
     kept = _choose_table(source, rows, kept)
     width = _width(rows, kept)
     start = _count_titles(source, rows, kept, width)
@@ -47,7 +55,7 @@ def find_table(source: Source, rows: Rows) -> Table:
         found = min(rows.lengths[row], max(rows.extent[row], width))
         fix = "Fill in the missing cells" if found < width else "Quote cells with a separator"
         cause = f"{found} cell{'s' * int(found != 1)}, but other rows have {width}"
-        raise source.error(f"{cause}. {fix}, or delete the line.", rows.lines[row])
+        raise source.error(f"{cause}. {fix}, or delete the line.{hint}", rows.lines[row])
     table = Table(source, rows.cells, index, rows.lines[kept], np.arange(1, width + 1))
     table.titles = {rows.lines[row]: rows[row] for row in titles}
     if table.titles:
@@ -55,19 +63,30 @@ def find_table(source: Source, rows: Rows) -> Table:
     used = np.flatnonzero(table.kinds.any(0))
     # With no header to show that it is a spacer, an empty inner column is a hole.
     used = used if WORD in table.kinds[0] else np.arange(used[0], used[-1] + 1)
-    return table if len(used) == width else table.take(columns=used)
+    table = table if len(used) == width else table.take(columns=used)
+    check_comments(table, rows.comments)
+    return table
 
 
-def _without_comments(rows: Rows) -> np.ndarray:
+def data_rows(source: Source, rows: Rows) -> np.ndarray:
+    """The rows that are neither empty nor comments. The comments join `rows.comments`."""
     used = rows.filled > 0
-    for row in np.flatnonzero(matching(rows.cells.at(rows.starts), "^#")):
-        comment = rows.extent[row] == 1 or rows[row][0].startswith("# ")
-        used[row] = not comment or rows.cells.kinds[rows.starts[row]] != WORD
+    # Text separated by white space has lost its comments already.
+    if source.comments is not False and rows.cells.separator != " ":
+        for row in np.flatnonzero(used & matching(rows.cells.at(rows.starts), "^[#%]")):
+            comment = source.comments or rows.extent[row] == 1 or rows[row][0].startswith("# ")
+            used[row] = not comment or rows.cells.kinds[rows.starts[row]] != WORD
     kept = np.flatnonzero(used)
     # numpy.savetxt writes the header as the last comment above the numbers.
     for row in np.flatnonzero(rows.filled[: kept[0]])[-1:] if len(kept) else ():
         fits = rows.extent[row] == rows.lengths[kept[0]] == rows.words[row] > 1
         used[row] = fits and rows.numbers[kept[0]]
+    for row in np.flatnonzero(~used & (rows.filled > 0)):
+        rows.comments[rows.lines[row]] = rows[row][: rows.extent[row]]
+    if not used.any():
+        fix = "If its lines are no comments, set the `comments` option to false."
+        fix = fix if rows.comments else "Check that it was saved."
+        raise source.error(f"the file holds no rows of data. {fix}")
     return np.flatnonzero(used)
 
 

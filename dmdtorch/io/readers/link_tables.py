@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dmdtorch.io.readers.cells import NUMBER, WORD
-from dmdtorch.io.readers.links import Links
+from dmdtorch.io.readers.link_columns import ARROWS, read_directions, set_ways
+from dmdtorch.io.readers.links import Links, has_reverse
 from dmdtorch.io.readers.names import check_spelling, distinct, fold, is_counting, quoted
 from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
@@ -15,36 +16,35 @@ from dmdtorch.io.readers.table import Table
 _END_NAMES = (
     "source/target from/to tail/head src/dst src/dest src/tgt source/destination source/dest "
     "source/sink origin/destination origin/dest init/term start/end sender/receiver u/v i/j "
-    "node1/node2 nodea/nodeb anode/bnode fnode/tnode fbus/tbus frombus/tobus agent1/agent2"
+    "node1/node2 nodea/nodeb anode/bnode fnode/tnode fbus/tbus frombus/tobus agent1/agent2 "
+    "bus0/bus1"
 )
 _DECORATION = re.compile("^node(?=..)|(?<=..)(nodeid|node)$|(?<=.)id$")
-# What a column's words say of a link: 1 is one-way, -1 one-way against its listing, 0 two-way.
-_YES, _NO = dict.fromkeys(("true", "yes", "1", "t", "y"), 1), ("false", "no", "0", "f", "n")
-_WAYS = {"directed": 1, "undirected": 0, "oneway": 1, "twoway": 0, "both": 0, "bidirectional": 0}
-_WAYS |= {"forward": 1, "backward": -1, "reverse": -1, "1": 1, "0": 0, "-1": -1}
-_WAYS |= {"ab": 1, "ba": -1, "->": 1, "<": -1, "<>": 0}
-_ONE_WAY = _WAYS | _YES | dict.fromkeys(_NO, 0)
-_TWO_WAY = dict.fromkeys(_YES, 0) | dict.fromkeys(_NO, 1)
-_DIRECTIONS = {"directed": _ONE_WAY, "isdirected": _ONE_WAY, "isoneway": _ONE_WAY, "dirflag": _WAYS}
-_DIRECTIONS |= {"oneway": _ONE_WAY | {"": 0, "reversible": 0, "alternating": 0}}
-_DIRECTIONS |= dict.fromkeys(("twoway", "bidirectional", "undirected"), _TWO_WAY)
-_DIRECTIONS |= {"direction": _WAYS, "dir": _WAYS, "type": {"directed": 1, "undirected": 0}}
 _SETTLE = "Set the `labels` option to false for a matrix, or to 2 if the first two are nodes."
 
 
-def links_from_table(table: Table, directions: bool) -> Links:
-    """The links, with the `directions` that a column states if they are wanted."""
+def links_from_table(table: Table, directions: bool, hint: str) -> Links:
+    """The links, with the `directions` that a column states if they are wanted.
+
+    `hint` ends the errors that an adjacency list would cause.
+    """
     source = table.source
     if table.width < 2:
         raise source.error("only one column. List two nodes per line.", table.lines[0])
     named = _named_ends(table) if source.header is not False else None
+    if table.width > 2 and not named and set(table.column(1)) <= ARROWS.keys():
+        links = links_from_table(table.take(columns=np.arange(table.width) != 1), False, hint)
+        if directions:
+            set_ways(links, np.array([ARROWS[a] for a in table.column(1)[-len(links.ends) :]]))
+            source.note("each link's direction from its arrow")
+        return links
     # An unnamed first column is the row index that pandas and R write.
     first = int(table.width > 2 and (source.labels is True or not table.row(0)[0]))
     worded = len(table) > 1 and (table.kinds[0, first:] == WORD).all()
     unclear = table.width - first > 3 or (table.width > 2 and worded and NUMBER in table.kinds[1])
     if (unclear or (source.format == "json" and worded)) and not named and source.labels != 2:
         cause = "cannot tell which columns hold the nodes. Name them 'source' and 'target'"
-        raise source.error(f"{cause}. {_SETTLE}", table.lines[0])
+        raise source.error(f"{cause}. {_SETTLE}{hint}", table.lines[0])
     other = first or (worded and (table.kinds[1:] == NUMBER).all(0).sum() > (table.width == 2))
     header = bool(named or other) if source.header is None else source.header
     table = table.with_header(header)
@@ -60,52 +60,44 @@ def links_from_table(table: Table, directions: bool) -> Links:
     for line, cells in () if header else table.titles.items():
         for cell in sorted(set(cells[:2]) & set(names)):
             cause = f"names the node {quoted(cell)} but is not a link like the other lines"
-            raise source.error(f"{cause}. Correct or delete it.", line)
-    tops = [[len(np.unique(codes[1:])), len(table) - 1]] if len(table) > 3 else []
+            raise source.error(f"{cause}. Correct or delete it.{hint}", line)
+    for name in () if source.comments is False else (name for name in names if " #" in name):
+        if name.partition(" #")[0] in names:
+            remedy = "Give a comment a line of its own, or set the `comments` option to false."
+            source.warn(f"{quoted(name)} is taken as one node's name", remedy)
+            break
+    size = [len(np.unique(codes[1:])), len(table) - 1]
+    tops = [size, size[::-1]] if len(table) > 3 else []
     if len(table) > 2 and ((codes[1:] == codes[0]).all(1).any() or (codes[1:] > 1).all()):
         tops.append([0, 1])  # Pandas' header, as a link that repeats or that meets no other.
     if source.header is None and not header and table.values(0)[:2].tolist() in tops:
         remedy = "Set the `header` option to true if it holds sizes or column numbers, else false."
         source.warn(f"line {table.lines[0]} is taken as a link", remedy)
-    links = Links(tuple(names), codes, None, table)
-    folded = [fold(name) for name in table.names]
-    for key in _DIRECTIONS:
-        if directions and key in folded and links.one_way is None:
-            _read_directions(links, folded.index(key), key)
+    spare = [i for i in range(first, table.width) if i not in columns]
+    links = Links(tuple(names), codes, None, table, spare=spare)
+    read_directions(links, directions)
     return links
 
 
-def _read_directions(links: Links, column: int, key: str) -> None:
-    table, meanings = links.attributes, _DIRECTIONS[key]
-    words = [re.sub(r"(?<=.)[-_ ]|\.0$", "", cell.lower()) for cell in table.column(column)]
-    for row in (row for row, word in enumerate(words) if word not in meanings):
-        if key in ("direction", "dir", "type"):  # These also name bearings and kinds of road.
-            return
-        raise table.error(row, column, "not true or false. Correct it, or set `directed`.")
-    ways = np.array([meanings[word] for word in words])
-    table.source.note(f"each link's direction from {quoted(table.names[column])}")
-    links.ends[ways < 0], links.one_way = links.ends[ways < 0, ::-1], ways != 0
-    # OSMnx has a row for each direction of a two-way street, which must not be doubled.
-    back = _has_reverse(links.ends, links.ends[ways == 0])
-    if key != "type":
-        links.listed_back = back if key == "oneway" else back & back[ways == 0].all()
+def end_columns(top: list[str]) -> list[int] | None:
+    """The columns that these names give as the links' two ends: more than two if one repeats."""
+    names = [_DECORATION.sub("", fold(name)) for name in top]
+    for pair in (pair.split("/") for pair in _END_NAMES.split()):
+        if set(pair) <= set(names):
+            return [i for end in pair for i, name in enumerate(names) if name == end]
+    return None
 
 
 def _named_ends(table: Table) -> list[int] | None:
     """The columns that the first row names as the links' two ends."""
-    top = table.row(0)
-    names = [_DECORATION.sub("", fold(name)) for name in top]
-    for rank, pair in enumerate(pair.split("/") for pair in _END_NAMES.split()):
-        if set(pair) <= set(names):
-            if sum(name in pair for name in names) > 2:
-                cause = f"more than one column is named {pair[0]!r} or {pair[1]!r}"
-                raise table.source.error(f"{cause}. Rename the others.", table.lines[0])
-            ends = list(map(names.index, pair))
-            # "u v" is a link, not a header, where u and v are nodes.
-            link = rank > 1 and ends == [0, 1] and WORD not in table.kinds[0, 2:]
-            if not link or not set(top[:2]) & {*table.column(0)[1:], *table.column(1)[1:]}:
-                return ends
-    return None
+    ends = end_columns(top := table.row(0))
+    if ends and len(ends) > 2:
+        cause = f"more than one column is named {quoted(top[ends[1]])}"
+        raise table.source.error(f"{cause}. Rename the others.", table.lines[0])
+    # "u v" is a link, not a header, where u and v are nodes.
+    plain = "/".join(_DECORATION.sub("", fold(name)) for name in top[:2]) in _END_NAMES.split()[:2]
+    link = ends == [0, 1] and not plain and WORD not in table.kinds[0, 2:]
+    return None if link and set(top[:2]) & {*table.column(0)[1:], *table.column(1)[1:]} else ends
 
 
 def links_from_matrix(source: Source, array: Any, names: Any) -> Links:
@@ -122,12 +114,8 @@ def links_from_matrix(source: Source, array: Any, names: Any) -> Links:
         source.warn("entries that sum to 1 are only taken to say which links exist", remedy)
     table = Table.of(source, ["weight"], list(map(repr, matrix.data.tolist())), matrix.row + 1)
     ends = np.stack(matrix.coords, 1).astype(np.int64)
-    back = _has_reverse(ends, ends)
+    back = has_reverse(ends, ends)
     return Links(distinct(list(map(str, names))), ends, ~back, table, back)
-
-
-def _has_reverse(ends: np.ndarray, among: np.ndarray) -> np.ndarray:
-    return np.isin(ends @ [1, 2**31], among @ [2**31, 1])
 
 
 def matrix_in_table(table: Table) -> Links | None:

@@ -1,6 +1,6 @@
 """What every format of graph file is read into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,20 @@ class Links:
     listed_back: Any = False  # Marks the two-way links that have a row for each direction.
     through: np.ndarray | None = None
     positions: np.ndarray | None = None
+    spare: list[int] = field(default_factory=list)  # The columns of a list that nothing has used.
+    unlisted: int = 0  # How many nodes the file declares beyond those that have a link.
+
+
+def has_reverse(ends: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return np.isin(ends @ [1, 2**31], among @ [2**31, 1])
+
+
+def attribute_table(source: Source, records: list[Any], lines: Any) -> Table:
+    """A row for each link's dictionary of attributes."""
+    keys = list(dict.fromkeys(key for own in records for key in own))
+    source.limit(len(keys) * len(records), unit="edge attributes")
+    texts = [str(own.get(key, "")) for own in records for key in keys]
+    return Table.of(source, list(map(str, keys)), texts, lines)
 
 
 def assemble(source: Source, nodes: list[Any], edges: list[Any]) -> Links:
@@ -42,15 +56,13 @@ def assemble(source: Source, nodes: list[Any], edges: list[Any]) -> Links:
     ids = list(map(str, index))
     # In Python, people call a node by its key.
     labels = ids if source.format == "graph" else [a or b for a, b in zip(labels, ids, strict=True)]
-    keys = list(dict.fromkeys(key for *_, own in edges for key in own))
-    source.limit(len(keys) * len(edges), unit="edge attributes")
-    texts = [str(own.get(key, "")) for *_, own in edges for key in keys]
     links = Links(
         distinct(labels, ids),
         np.array([(index[edge[1]], index[edge[2]]) for edge in edges], np.int64).reshape(-1, 2),
         np.array([edge[3] for edge in edges], dtype=bool),
-        Table.of(source, list(map(str, keys)), texts, [edge[0] for edge in edges]),
+        attribute_table(source, [edge[4] for edge in edges], [edge[0] for edge in edges]),
     )
+    links.spare = list(range(links.attributes.width))
     for axes in (("x", "y"), ("lon", "lat"), ("longitude", "latitude")):
         places = parse_numbers(strings([own.get(axis, "") for own in details for axis in axes]))
         links.positions = links.positions if np.isnan(places).any() else places.reshape(-1, 2)

@@ -8,11 +8,14 @@ import numpy as np
 
 from dmdtorch.errors import InputError
 from dmdtorch.io.readers import formats, limits
+from dmdtorch.io.readers.adjacency import links_from_lists
 from dmdtorch.io.readers.arrays import ARRAY_FORMATS, choose, matrices, read_arrays
-from dmdtorch.io.readers.cells import parse_number
+from dmdtorch.io.readers.cells import in_ascii, parse_number
 from dmdtorch.io.readers.gml import parse_gml
 from dmdtorch.io.readers.graphml import parse_graphml
-from dmdtorch.io.readers.link_tables import links_from_matrix, links_from_table, matrix_in_table
+from dmdtorch.io.readers.link_columns import check_unused, in_service
+from dmdtorch.io.readers.link_files import read_list
+from dmdtorch.io.readers.link_tables import links_from_matrix
 from dmdtorch.io.readers.links import Links, assemble
 from dmdtorch.io.readers.names import choices, fold, listing, matches, quoted, span
 from dmdtorch.io.readers.source import Source, read_text
@@ -24,17 +27,20 @@ _USUAL_NAMES = "detection detectionprobability detectionprob detect pdetect prob
 _WEIGHTS = ("team1", "team2", "cross1", "cross2")
 
 
-def read_links(source: Source, directed: bool | None, default: bool) -> Links:
+def read_links(
+    source: Source, directed: bool | None, default: bool, adjacency: bool | None, ignore: Any
+) -> Links:
     """The links. Whether they are one-way is up to the option, then the file, then `default`."""
     source.check("directed", directed in (None, True, False), "true or false")
-    links = _parse(source, directed is None)
+    source.check("adjacency", adjacency in (None, True, False), "true or false")
+    links = in_service(_parse(source, directed is None, adjacency), ignore)
     if directed is not None or links.one_way is None:
         links.one_way = np.full(len(links.ends), default if directed is None else bool(directed))
         source.note(f"all links {'one' if links.one_way.any() else 'two'}-way (option `directed`)")
     return links
 
 
-def _parse(source: Source, directions: bool) -> Links:
+def _parse(source: Source, directions: bool, adjacency: bool | None) -> Links:
     if source.format in _PARSERS:
         return _PARSERS[source.format](source, read_text(source))
     if source.format == "graph":
@@ -49,11 +55,35 @@ def _parse(source: Source, directions: bool) -> Links:
     data: Any = formats.read_json(source) if source.format == "json" else None
     if isinstance(data, dict) and "nodes" in data:
         with source.parsing("node-link JSON"):
-            found, directed = data.get("links") or data["edges"], bool(data.get("directed"))
-            edges = [(0, own.pop("source"), own.pop("target"), directed, own) for own in found]
-            return assemble(source, [(0, own.pop("id"), own) for own in data["nodes"]], edges)
-    table = formats.read_grid(source)
-    return matrix_in_table(table) or links_from_table(table, directions)
+            return _from_node_link(source, data)
+    if isinstance(data, dict) and adjacency is not False and all(map(_is_list, data.values())):
+        lists = [[key, *map(str, own)] for key, own in data.items()]
+        # Columns by name look the same, but their values are not among their names.
+        if adjacency or any(set(own[1:]) & data.keys() for own in lists):
+            return links_from_lists(source, dict(enumerate(lists, 1)))
+    return read_list(source, directions, adjacency)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list) and formats.depth(value) < 2
+
+
+def _from_node_link(source: Source, data: dict[str, Any]) -> Links:
+    """NetworkX's node-link data, or its adjacency data, which lists a two-way link at both ends."""
+
+    def key(name: Any) -> Any:
+        return tuple(map(key, name)) if isinstance(name, list) else name
+
+    nodes, directed = [(0, key(own.pop("id")), own) for own in data["nodes"]], data.get("directed")
+    if "adjacency" in data:
+        lists = zip(nodes, data["adjacency"], strict=True)
+        found = [(node[1], own.pop("id"), own) for node, row in lists for own in row]
+    else:
+        rows = data.get("links") or data["edges"]
+        found = [(own.pop("source"), own.pop("target"), own) for own in rows]
+    links = assemble(source, nodes, [(0, key(u), key(v), bool(directed), a) for u, v, a in found])
+    links.listed_back = "adjacency" in data
+    return links
 
 
 @dataclass(frozen=True)
@@ -71,6 +101,7 @@ class ArcNetwork:
     def node(self, name: object) -> int:
         """The position in `nodes` of the node of this name. A number is a name too."""
         wanted = str(name).strip()
+        wanted = in_ascii(wanted) if in_ascii(wanted) in self.nodes else wanted
         found = [node for node in self.nodes if node.casefold() == wanted.casefold()]
         if wanted in found or len(found) == 1:
             return self.nodes.index(wanted if wanted in found else found[0])
@@ -82,14 +113,21 @@ class ArcNetwork:
 
 
 def read_arcs(
-    path: Any, *, detection: float | str | None = None, directed: bool | None = None, **options: Any
+    path: Any,
+    *,
+    detection: float | str | None = None,
+    directed: bool | None = None,
+    adjacency: bool | None = None,
+    ignore: Any = None,
+    **options: Any,
 ) -> ArcNetwork:
     """Read a network. A two-way link gives an arc as listed, followed by its reverse."""
     source = Source(path, **options)
-    links = read_links(source, directed, default=True)
+    links = read_links(source, directed, True, adjacency, ignore)
     if not len(links.ends):
         raise source.error("the network has no links. Add its edges.")
-    probabilities = _detection(links.attributes, detection)
+    probabilities, used = _detection(links.attributes, detection)
+    check_unused(links, used + _usual(links.attributes))
     single = links.one_way | links.listed_back | (links.ends[:, 0] == links.ends[:, 1])
     link = np.repeat(np.arange(len(single)), np.where(single, 1, 2))
     reverse = (np.diff(link, prepend=-1) == 0).astype(np.int64)
@@ -101,8 +139,14 @@ def read_arcs(
     return ArcNetwork(links.nodes, *ends, table, through, links.positions, source.readings(summary))
 
 
-def _detection(table: Table, detection: Any) -> np.ndarray:
-    """The probabilities as `[links, 1 or agents]`."""
+def _usual(table: Table) -> list[int]:
+    """The columns with a usual name for detection, which the option or the loader may pass over."""
+    pattern = f"({'|'.join(_USUAL_NAMES.split())})(agent)?[0-9]*"
+    return [i for i, name in enumerate(table.names) if re.fullmatch(pattern, fold(name))]
+
+
+def _detection(table: Table, detection: Any) -> tuple[np.ndarray, list[int]]:
+    """The probabilities as `[links, 1 or agents]`, and their columns."""
     source, names = table.source, table.names
     if isinstance(detection, str) and not matches(detection, names):
         detection = detection if (number := parse_number(detection.strip())) is None else number
@@ -123,13 +167,13 @@ def _detection(table: Table, detection: Any) -> np.ndarray:
     else:
         real = np.ndim(detection) == 0 and np.asarray(detection).dtype.kind in "fiu"
         source.check("detection", real and 0 <= detection <= 1, "a probability from 0 to 1")
-        return np.full((len(table), 1), detection, dtype=np.float64)
+        return np.full((len(table), 1), detection, dtype=np.float64), []
     values = table.numbers(columns)
     for row, i in np.argwhere((values < 0) | (values > 1))[:1]:
         fix = "Give a number from 0 to 1, or a percentage with its % sign."
         raise table.error(row, columns[i], f"{values[row, i]:.12g} is not a probability. {fix}")
     source.note(f"detection from {listing([names[i] for i in columns], 4)}")
-    return values
+    return values, columns
 
 
 def _numbered(table: Table, prefix: str) -> list[int]:
@@ -142,12 +186,23 @@ def _numbered(table: Table, prefix: str) -> list[int]:
     return [found[agent] for agent in sorted(found)]
 
 
-def read_topology(path: Any, *, directed: bool | None = None, **options: Any) -> Any:
+def read_topology(
+    path: Any,
+    *,
+    directed: bool | None = None,
+    adjacency: bool | None = None,
+    ignore: Any = None,
+    **options: Any,
+) -> Any:
     """A connected NetworkX graph without loops, with the readings in `graph["readings"]`."""
     import networkx as nx
 
     source = Source(path, **options)
-    links = read_links(source, directed, default=False)
+    links = read_links(source, directed, False, adjacency, ignore)
+    check_unused(links, _usual(links.attributes))
+    if links.unlisted:
+        cause = f"the graph is not connected: {links.unlisted:,} of the declared nodes have no link"
+        raise source.error(f"{cause}. Link them, or correct the count.")
     graph = nx.DiGraph()
     graph.add_nodes_from(nodes := links.nodes)
     for (tail, head), single in zip(links.ends.tolist(), links.one_way.tolist(), strict=True):
@@ -159,6 +214,7 @@ def read_topology(path: Any, *, directed: bool | None = None, **options: Any) ->
     largest = max(nx.strongly_connected_components(graph), key=len)
     if cut_off := [node for node in nodes if node not in largest]:
         fix = "Add links both to and from the rest" if one_way else "Add a link to the rest"
+        fix = f"Set the `directed` option to false. Or {fix.lower()}" if one_way else fix
         if links.attributes.header is None and cut_off == list(nodes[:2]):
             fix = "If that line is a header, set the `header` option to true. If not, link them"
         raise source.error(

@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 from dmdtorch.io.readers import formats
 from dmdtorch.io.readers.arrays import ARRAY_FORMATS, choose, matrices, read_arrays
 from dmdtorch.io.readers.cells import PAIR, TERM, WORD, matching, parse_numbers
+from dmdtorch.io.readers.margins import without_margins, without_remarks, without_solution
 from dmdtorch.io.readers.names import distinct, fold, listing, span
 from dmdtorch.io.readers.nfg import parse_nfg
 from dmdtorch.io.readers.source import Source, read_text
-from dmdtorch.io.readers.strategies import find_labels, without_margins
+from dmdtorch.io.readers.strategies import find_labels
 from dmdtorch.io.readers.table import Table
 
 _PAYOFF = re.compile(r".*(payoff|value|utility|reward|score|gain|loss|cost|freq).*|u[12]?|winrate")
@@ -82,10 +83,11 @@ def _from_json(source: Source, data: Any) -> Payoffs:
 
 
 def _from_table(table: Table) -> Payoffs:
+    table = without_remarks(table)
     if long := _from_long_table(table):
         return long
     labels, header = find_labels(table)
-    table = without_margins(table, labels, header)
+    table = without_margins(without_solution(table, labels, header), labels, header)
     names = table.row(0)[labels:]
     if header and "" in names:
         raise table.error(0, labels + names.index(""), "the column has no name. Add one.")

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dmdtorch.io.readers.cells import NUMBER, WORD
+from dmdtorch.io.readers.cells import NUMBER, WORD, matching
 from dmdtorch.io.readers.dates import is_date, time_order
 from dmdtorch.io.readers.formats import joined, read_grid
 from dmdtorch.io.readers.holes import complete_rows
 from dmdtorch.io.readers.names import distinct, fold, is_counting, listing, matches, quoted, span
+from dmdtorch.io.readers.prices import returns_from_prices
 from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
 
@@ -40,12 +41,20 @@ class Returns:
 
 
 def read_returns(
-    path: Any, *, kind: str = "auto", columns: Any = None, missing: Any = None, **options: Any
+    path: Any,
+    *,
+    kind: str = "auto",
+    columns: Any = None,
+    missing: Any = None,
+    jumps: str | None = None,
+    **options: Any,
 ) -> Returns:
     """Read a row per period and a column per asset, or a row for each period and asset."""
     source = Source(path, **options)
     source.check("kind", kind in ("auto", "returns", "prices"), "returns, prices or auto")
+    source.check("jumps", jumps in (None, "keep", "drop"), "keep or drop")
     table = with_header(read_grid(source))
+    _check_decimal_commas(table)
     times, labels = time_columns(table)
     if (spread := wide(table, times, labels)) is not None:
         table, times, labels = spread, [0], [0]
@@ -71,13 +80,24 @@ def read_returns(
         for row, i in np.argwhere(values <= 0)[:1]:
             cause = f"{values[row, i]:g} is not a positive price"
             raise table.error(rows[row], [*assets][i], f"{cause}. Correct it, or set `kind`.")
-        values = values[1:] / values[:-1] - 1
+        dates = table.take(rows, times)
+        values = returns_from_prices(dates, values, list(assets.values()), jumps)
     if len(values) < 2:
         raise source.error("too few periods. Give at least two rows of returns or three of prices.")
     names = distinct(list(assets.values()))
     summary = f"{len(values):,} periods of {len(names):,} assets ({listing(names, 6)})"
     readings = source.readings(f"{summary}; returns {span(values)}")
     return Returns(values, names if table.header else None, readings)
+
+
+def _check_decimal_commas(table: Table) -> None:
+    """One asset's 1,5 and -2,25 read as two assets of whole numbers, the second never negative."""
+    if table.cells.separator != "," or table.source.decimal or table.header or table.width != 2:
+        return
+    digits = matching(table.cells.at(table.index[:, 1]), r"^\d+%?$").all()
+    if digits and not (table.values(columns=0) % 1).any():
+        remedy = "Set the `decimal` option to comma if they are one, or to point if not."
+        table.source.warn("cells such as 1,5 are taken as two columns", remedy)
 
 
 def _find_kind(source: Source, values: np.ndarray) -> str:

@@ -19,7 +19,7 @@ from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.io.readers import limits
 
 _MARKS = {None: None, ".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
 # A format is told by its first bytes, then by its first words, and last by its extension.
 _MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "zip", b"\xd0\xcf\x11\xe0": "xls"}
 _MAGIC |= {b"MATLAB 5": "mat", b"PAR1\x15": "parquet"}
@@ -60,9 +60,10 @@ class Source:
     table: str | int | None = None
     header: bool | None = None
     labels: int | None = None
+    comments: bool | None = None
 
     def __post_init__(self) -> None:
-        self.notes, self._unpacked = list[str](), b""
+        self.notes, self.sheets, self._unpacked = list[str](), list[str](), b""
         if hasattr(self.origin, "iloc") or hasattr(self.origin, "is_multigraph"):
             self.name = f"the {type(self.origin).__name__}"
             self.format = "frame" if hasattr(self.origin, "iloc") else "graph"
@@ -74,6 +75,7 @@ class Source:
         mark = self.decimal and str(self.decimal).lower()
         self.check("decimal", mark in _MARKS, "point or comma")
         self.check("header", self.header in (None, True, False), "true or false")
+        self.check("comments", self.comments in (None, True, False), "true or false")
         self.check("labels", self.labels in (None, True, False, 2), "true, false or 2")
         self.check("sheet", self.sheet is None or self.format in ("zip", "xls"), "left out here")
         self.decimal = _MARKS[mark]
@@ -90,7 +92,7 @@ class Source:
         except OSError as error:
             raise self.error(f"cannot be read ({error.strerror}). Check its permissions.") from None
         for magic, packer in _PACKED.items():
-            if start.startswith(magic):
+            if re.match(magic, start):
                 with self.parsing(packer.__name__), packer.open(file) as stream:
                     self._unpacked = data = stream.read(limits.TEXT_BYTES + 1)
                 self.limit(len(data), limits.TEXT_BYTES, "bytes or more once unpacked")
@@ -126,7 +128,10 @@ class Source:
             yield
         except (InputError, MemoryError, DmdWarning):
             raise
-        except Exception as error:
+        except BaseException as error:
+            # A panic in a parser written in Rust is no Exception.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
             cause = f"not a readable {kind} file ({str(error)[:80]!r}); it is damaged or cut short"
             raise self.error(f"{cause}. Save or download it again.") from error
 

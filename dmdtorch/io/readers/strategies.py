@@ -1,19 +1,16 @@
-"""Tell a payoff table's labels and margins from its payoffs."""
+"""Tell a payoff table's labels from its payoffs."""
 
 import re
 
 import numpy as np
 
 from dmdtorch.io.readers.cells import BLANK, NUMBER, PAIR, WORD, matching
-from dmdtorch.io.readers.names import fold, is_counting, quoted
+from dmdtorch.io.readers.names import fold, is_counting
 from dmdtorch.io.readers.table import Table
 
 # Words that head a column of labels, and so are not themselves a strategy.
 _CORNER = r"(?i)\W*(actions?|id|index|label|name|payoffs?|strateg(y|ies)|unnamed\W*0|rows?"
 _CORNER += r"|(row\W*)?player\W*\w?)\W*|.*\\.*"
-_MARGIN = "(row|col|column|grand)?(min|max|total|sum|summe|gesamt|mean|average|avg|all|worst|best)"
-_MARGIN += "(s|imum|ima|case)?(of|per|in)?(rows?|cols?|columns?)?|maxi?min|mini?max|security.*"
-_HINT = r"(?i)\b(min|max|worst|best|total|mean|average)\b|m(in|ax)im[ua]|summe"
 _SETTLE = "Set the `header` and `labels` options to say if the first row and column are labels."
 
 
@@ -84,46 +81,12 @@ def _check_unlabelled(table: Table) -> None:
     doubts = {"the first row, which may be the table's size,": top.tolist() == [m - 1, n]}
     doubts["the first row, which repeats the first column,"] = not top[0] and _mirrored(top, left)
     for side, (edge, inner, *others) in (("row", values), ("column", values.T)):
-        long = len(edge) > 3 or (len(edge) == 3 and (fractions or len(others) == 2))
-        steady = np.ptp(np.diff(inner)) == 0 and inner[0] != inner[1]
-        likely = (long and not steady) or (side == "row" and edge[0] == 0 and m + n > 4)
+        # Without the edge, a game must be left. And 1, 2, 3 above 4, 5, 6 is a pattern of payoffs.
+        game = len(edge) > 3 or (len(others) > 0 and not np.isnan(values).any())
+        steps = np.diff([inner, *others])
+        steady = len(edge) > 2 and not np.ptp(steps, axis=1).any() and steps.any()
+        likely = (game or (len(edge) == 3 and fractions)) and not steady
+        likely |= side == "row" and edge[0] == 0 and m + n > 4
         doubts[f"the first {side}, which counts upwards,"] = is_counting(edge) and likely
     for doubt in [doubt for doubt, holds in doubts.items() if holds][:1]:
         table.source.warn(f"{doubt} is taken as payoffs", _SETTLE)
-
-
-def without_margins(table: Table, labels: bool, header: bool) -> Table:
-    """Leave out last rows and columns such as "Row min" that are worked out from the others."""
-    values = table.values(slice(header, None), slice(labels, None))
-    names = table.column(0)[header:] * labels, table.row(0)[labels:] * header
-    shape, kept = list(values.shape), list(values.shape)
-    for axis, own in enumerate(names):
-        while len(own) >= shape[axis] > 1 and re.fullmatch(_MARGIN, fold(own[shape[axis] - 1])):
-            shape[axis] -= 1
-    for axis, side in enumerate(("row", "column")):
-        lines = np.moveaxis(values, axis, 0)[:, : shape[1 - axis]]
-        for at in reversed(range(len(lines))[min(shape[axis], len(lines) - 1) :]):
-            rest, name = lines[: min(at, shape[axis])], names[axis][at] if names[axis] else ""
-            found = _summary_of(rest, lines[at], fold(name)) if min(rest.shape) > 1 else None
-            what = f"the {side} {quoted(name)}" if name else f"the last {side}"
-            if fold(name) in ("total", "totals", "grandtotal", "sum") and not found:
-                raise table.source.error(f"{what} looks like a total. Delete it, or rename it.")
-            remedy = "Delete it if it is a margin. A strategy needs a name that no margin has."
-            # Among a few small numbers, one row is the least of the others by chance.
-            varied = len(set(lines[at])) > (2 if found == "sum" else 3)
-            telling = re.search(_HINT, name) or (varied and not (rest == lines[at]).all(1).any())
-            if found and at >= shape[axis] and at == kept[axis] - 1:
-                kept[axis] = at
-                table.source.warn(f"{what} is left out as the {found} of the others", remedy)
-            elif (found and telling) or (at >= shape[axis] and re.search("row|col", fold(name))):
-                table.source.warn(f"{what} may be the {found or 'margin'} of the others", remedy)
-    return table.take(slice(header + kept[0]), slice(labels + kept[1]))
-
-
-def _summary_of(rest: np.ndarray, line: np.ndarray, name: str) -> str | None:
-    summaries = {"least": rest.min(0), "greatest": rest.max(0), "sum": rest.sum(0)}
-    summaries.pop({"min": "greatest", "max": "least"}.get(name, ""), None)
-    # A mean is rounded when it is written down.
-    slack = 0.005 * (line % 1 != 0) * min(1, np.ptp(rest))
-    summaries["mean"] = np.clip(line, rest.mean(0) - slack, rest.mean(0) + slack)
-    return next((kind for kind, own in summaries.items() if np.allclose(own, line, 1e-9, 0)), None)

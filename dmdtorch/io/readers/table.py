@@ -18,7 +18,7 @@ class Table:
     """Rows and columns as an `index` into the file's cells, so that cutting copies no text.
 
     `lines` and `columns` number them as the file does; a column numbered 0 is a graph's attribute.
-    `titles` are the cells of the lines above the table.
+    `titles` are the cells of the lines above the table, and `units` those under the header.
     """
 
     source: Source
@@ -28,6 +28,7 @@ class Table:
     columns: np.ndarray
     header: tuple[str, ...] | None = None
     titles: dict[int, list[str]] = field(default_factory=dict)
+    units: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, source: Source, header: list[str], texts: list[str], lines: Any) -> "Table":
