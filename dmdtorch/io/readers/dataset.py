@@ -41,7 +41,7 @@ def read_dataset(
     source = Source(path, **options)
     if source.format == "" and (table := libsvm_table(source, read_text(source))):
         # The format has no groups, unless it has queries.
-        group = label if np.array_equal(group, "group") and "group" not in table.names else group
+        group = label if str(group) == "group" and "group" not in table.names else group
     else:
         table = read_grid(source)
         table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
