@@ -63,6 +63,7 @@ def test_the_sides_of_a_bipartite_graph_are_numbered_apart(write):
         ("a.txt", "1: [2, 3, 5]\n2: [3]\n3: [5]\n5: []", {}),
         ("a.csv", 'node,neighbours\n1,"2, 3, 5"\n2,3\n3,5', {}),
         ("a.csv", "node,neighbor1,neighbor2,neighbor3\n1,2,3.0,5.0\n2,3,,\n3,5,,", {}),
+        ("a.csv", ",successors,node\n0,2 3 5,1\n1,3,2\n2,5,3", {}),
         ("a.json", '{"1": [2, 3, 5], "2": [3], "3": [5]}', {}),
         ("a.txt", "4\n" + LINKS, {}),
         ("a.txt", "4\n5\n" + LINKS, {}),
@@ -177,6 +178,11 @@ def test_measurements_of_links_are_quiet(write):
     assert arcs(write(f"{header}\n7,1,2,3.5,4,2,0.1,250,High St,1,0.5")) == ["1>2"]
 
 
+def test_half_a_name_is_flagged(write):
+    with pytest.warns(DmdWarning, match="part of a name.*quotes"):
+        arcs(write("Ulm(north side) Aue\nAue(east side) Ulm"), labels=2)
+
+
 @pytest.mark.parametrize("top", ["9", "# Nodes: 4 Edges: 7", "% sym unweighted\n% 5 3 3"])
 def test_a_count_that_does_not_fit_is_flagged(write, top):
     with pytest.warns(DmdWarning, match="but 4 nodes and 5 links are listed"):
@@ -189,6 +195,7 @@ def test_a_count_that_does_not_fit_is_flagged(write, top):
         ("1 2 3 5\n2 3\n3 5", "`adjacency` option"),
         ("a b\nb c d\nc d", "`adjacency` option"),
         ("New York Boston {}\nLos Angeles Boston {}", "more than two names"),
+        ("1,2\n2,NaN\n2,3", "line 2, column 2: 'NaN' stands among numbered"),
         ("#a #b\n#b #c", "`comments` option"),
         ("% sym unweighted\n% 5 5 5\n" + LINKS, "1 of the declared nodes have no link"),
         ("#x\n# GMT Thu Jan  1 00:00:00 1970\n# \n0 2\n1 {}\n", "cut short"),

@@ -12,7 +12,7 @@ from dmdtorch.io.readers.comments import flag_comment, unmarked, without_comment
 from dmdtorch.io.readers.delimited import split_text
 from dmdtorch.io.readers.layout import data_rows
 from dmdtorch.io.readers.links import Links, has_reverse
-from dmdtorch.io.readers.names import check_spelling, fold
+from dmdtorch.io.readers.names import check_spelling, fold, listing, quoted
 from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
 
@@ -32,8 +32,31 @@ def is_adjacency(first: list[list[str]], adjacency: bool | None) -> bool:
 
 
 def _is_header(cells: list[str]) -> bool:
-    names = [fold(cell) for cell in cells[1:] if cell]
-    return bool(names) and all(map(_NEIGHBOURS.fullmatch, names))
+    # One neighbour beside a weight is a list of links.
+    found = [_NEIGHBOURS.fullmatch(fold(cell)) for cell in cells if cell]
+    several = any(match and match[0].endswith("s") for match in found)
+    return not all(found) and (several or (len(found) > 1 and all(found[1:])))
+
+
+def _under_header(source: Source, lists: Lists, line: int) -> Lists:
+    """The rows below the header, with the node first."""
+    top, rows = lists[line], {at: cells for at, cells in lists.items() if at > line}
+    others = [i for i, name in enumerate(top) if name and not _NEIGHBOURS.fullmatch(fold(name))]
+    if not _is_header(top):
+        return _spread(rows)
+    if unused := [top[i] for i in others[1:] if any(any(own[i : i + 1]) for own in rows.values())]:
+        remedy = f"Delete all but the neighbours and their node, here {quoted(top[others[0]])}."
+        source.warn(f"{listing(unused)} left out of the adjacency list", remedy)
+    # An unnamed first column is the row index that pandas writes.
+    node, skipped = others[0], {*others, *[0] * (not top[0])}
+    for at in (at for at, own in rows.items() if not any(own[node : node + 1])):
+        raise source.error("the node is blank. Fill it in, or delete the row.", at)
+    return _spread(
+        {
+            at: [own[node], *(c for i, c in enumerate(own) if i not in skipped)]
+            for at, own in rows.items()
+        }
+    )
 
 
 def lists_in_text(source: Source, text: str, adjacency: bool | None, attributes: Any) -> Any:
@@ -109,7 +132,7 @@ def links_from_lists(source: Source, lists: Lists) -> Links:
     header = next((line for line in list(lists)[:TOP] if _is_header(lists[line])), 0)
     if header := header or (next(iter(lists)) if source.header else 0):
         source.note(f"line {header} is the header")
-        lists = _spread({line: cells for line, cells in lists.items() if line > header})
+        lists = _under_header(source, lists, header)
     lists = {line: [" ".join(c.split()) for c in cells if c] for line, cells in lists.items()}
     lists = _without_titles(source, {line: cells for line, cells in lists.items() if cells})
     index: dict[str, int] = {}
@@ -144,7 +167,8 @@ def _without_titles(source: Source, lists: Lists) -> Lists:
         worded = numbered and not all(map(is_number, cells))
         if not worded and any(seen[cell] > 1 for cell in cells):
             break
-        if worded or lines[i + 1] > line + 1 or (counted and len(cells) <= 2):
+        prose = len(cells) == 1 and [name for name in seen if " " in name] == cells
+        if worded or prose or lines[i + 1] > line + 1 or (counted and len(cells) <= 2):
             start = i + 1
     if start:
         source.note(f"the text above line {lines[start]} left out")

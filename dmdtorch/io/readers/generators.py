@@ -70,7 +70,8 @@ _IDLE = {
 }
 _SERIES = ("p_max_pu", "p_min_pu", "p_set", "marginal_cost", "marginal_cost_quadratic")
 _UNIT = re.compile(r"(?i)(?<![a-z])([kmg]w|p\.?u\b|%)")
-_SUMMARY = r"(?i)\W*((sub|grand)?\W?totals?|sum(me|a)?|(ins)?gesamt|mean|average|avg|合計)\W*"
+_SUMMARY = r"(?i)\W*((sub|grand)?\W?tota+l[es]?|sum(me|m?a)?|(ins)?gesamt|mean|average|avg"
+_SUMMARY += r"|razem|toplam|итого|всего|[合总總小][计計]|합계)\W*"
 _MAY_SUM = r"(?i)|.*(total|summe|gesamt|\b(sum|all|system|fleet|overall)\b).*"
 
 
@@ -115,9 +116,10 @@ def _with_units(table: Table) -> Table:
     """Join a row of units under the header to the columns' names."""
     units = table.row(0)
     stated = any(_UNIT.search(unit) or re.search("[$€£¥]", unit) for unit in units[1:])
-    if not table.header or len(table) < 2 or not stated or any(re.match(r"\d", u) for u in units):
-        return table
-    if NUMBER in table.kinds[0]:
+    stated |= not "".join(units[1:]).strip("-–—:") and "-" in "".join(units[1:])
+    # Cells such as "60 MW" are a generator's.
+    amounts = NUMBER in table.kinds[0] or any(re.match(r"\d", unit) for unit in units[1:])
+    if not table.header or len(table) < 2 or not stated or amounts:
         return table
     table.source.note(f"line {table.lines[0]} gives the units")
     return replace(table.take(slice(1, None)), units=dict(zip(table.columns, units, strict=True)))

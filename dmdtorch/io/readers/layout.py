@@ -130,6 +130,13 @@ def _count_titles(source: Source, rows: Rows, kept: np.ndarray, width: int) -> i
     if width == 1:
         return max(int(np.argmax(rows.cells.kinds[rows.starts[kept]] != WORD)) - 1, 0)
     full = int(np.argmax(rows.extent[kept] == width))
+    if len(kept) > full + 2 and rows.cells.separator == " ":
+        # Prose with a date in it may have as many words as the header below it.
+        this, header, body = kept[full : full + 3]
+        prose = (
+            0 < rows.numbers[this] < rows.words[this] and rows.lines[header] > rows.lines[this] + 1
+        )
+        full += int(prose and rows.words[header] == width and rows.numbers[body] > 0)
     margin = next(i for i, cell in enumerate(rows[kept[-1]]) if cell)
     header_follows, lines = not rows.numbers[kept[full]], rows.lines[kept]
     for i, cells in enumerate(map(rows.__getitem__, kept[:full])):
@@ -139,6 +146,7 @@ def _count_titles(source: Source, rows: Rows, kept: np.ndarray, width: int) -> i
         prose = rows.cells.separator == " " and 2 * sum(map(is_number, cells)) < len(cells)
         # Merged cells, such as a field above its tickers, leave the names below them repeated.
         merged = i == full - 1 and len(set(rows[kept[full]])) < width <= len(cells) and filled[1:]
+        merged = merged and rows.words[kept[full]] > 0
         worded = rows.cells.kinds[rows.starts[kept[i]] + cells.index(filled[0])] == WORD
         if filled in ([count, str(width)], [str(width)] * (count == str(width))):
             remedy = "If it is a row of data, fill in its other cells; if not, delete it."

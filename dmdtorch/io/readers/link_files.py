@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from dmdtorch.io.readers import formats
 from dmdtorch.io.readers.adjacency import TOP, Lists, is_adjacency, links_from_lists, lists_in_text
+from dmdtorch.io.readers.cells import is_number, strings
 from dmdtorch.io.readers.delimited import split_text
 from dmdtorch.io.readers.layout import Rows, data_rows, find_table
 from dmdtorch.io.readers.link_columns import read_directions
@@ -80,7 +81,7 @@ def _table_or_lists(source: Source, adjacency: bool | None, declared: _Declared)
     if is_adjacency([rows[row] for row in kept[:TOP]], adjacency):
         return {rows.lines[row]: rows[row] for row in kept}
     _take_counts(rows, kept, declared)
-    _take_titles(source, rows, kept, declared)
+    _take_titles(source, rows, kept[rows.filled[kept] > 0], declared)
     table = find_table(source, rows, _HINT)
     above = [cells for line, cells in rows.comments.items() if line < table.lines[0]]
     declared.remarks += map(" ".join, [*above, *table.titles.values()])
@@ -162,7 +163,7 @@ def _take_counts(rows: Rows, kept: np.ndarray, declared: _Declared) -> None:
             and int(cells[1]) in (below, below - 1)
         ):
             declared.size = int(cells[0]), int(cells[1])
-        elif rows.numbers[row] > 1:
+        elif rows.numbers[row] > max(1, rows.words[row]):
             return
         else:
             continue
@@ -170,16 +171,27 @@ def _take_counts(rows: Rows, kept: np.ndarray, declared: _Declared) -> None:
 
 
 def _take_titles(source: Source, rows: Rows, kept: np.ndarray, declared: _Declared) -> None:
-    """Take out the text above a header, which may have as many cells as a link."""
-    for i, row in enumerate(kept[:TOP]):
-        if ends := end_columns(rows[row]):
-            # Names such as u and v may be nodes, which would stand in other rows too.
-            counts = (pc.sum(pc.equal(rows.cells.texts, rows[row][end])).as_py() for end in ends)
-            if i and not rows.numbers[row] and max(counts) == 1:
-                declared.remarks += [" ".join(rows[title]) for title in kept[:i]]
-                rows.filled[kept[:i]] = 0
-                source.note(f"the text above line {rows.lines[row]} left out")
-            return
+    """Take out titles that have as many cells as a link, and share no name with the links."""
+    steps, last = np.diff(rows.lines[kept]), kept[-1]
+    count = 0
+    for i, row in enumerate(kept[:-1][:TOP]):
+        # Names such as u and v may be nodes, which would stand in other rows too.
+        ends = [rows[row][end] for end in end_columns(rows[row]) or ()]
+        if ends and pc.sum(pc.is_in(rows.cells.texts, strings(ends))).as_py() == 2:
+            count = i
+            break
+        # Above further columns, such a line may be their header.
+        if rows.words[row] and rows.filled[last] == 2 and source.header is None:
+            usual = max(steps[i + 1 : i + TOP], default=steps[i]) if rows.words[last] else 1
+            count = i + 1 if steps[i] > usual else count
+    if not count:
+        return
+    names = [cell for row in kept[:count] for cell in rows[row] if cell and not is_number(cell)]
+    below = rows.cells.texts.slice(rows.starts[kept[count]])
+    if not pc.any(pc.is_in(below, strings(names))).as_py():
+        declared.remarks += [" ".join(rows[row]) for row in kept[:count]]
+        rows.filled[kept[:count]] = 0
+        source.note(f"the text above line {rows.lines[kept[count]]} left out")
 
 
 def _as_declared(source: Source, links: Links, declared: _Declared, directions: bool) -> Links:

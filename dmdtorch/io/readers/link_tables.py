@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dmdtorch.io.readers.cells import NUMBER, WORD
+from dmdtorch.io.readers.cells import MISSING, NUMBER, WORD
 from dmdtorch.io.readers.link_columns import ARROWS, read_directions, set_ways
 from dmdtorch.io.readers.links import Links, has_reverse
 from dmdtorch.io.readers.names import check_spelling, distinct, fold, is_counting, quoted
@@ -51,21 +51,19 @@ def links_from_table(table: Table, directions: bool, hint: str) -> Links:
     codes, names = table.levels(columns := named or [first, first + 1])
     source.note(f"links from {' to '.join(quoted(table.names[i]) for i in columns)}")
     # NumPy and pandas write whole numbers as floats when another column has fractions.
-    if all(re.fullmatch(r"\d+|\d{1,15}\.\d+(e\+\d+)?", n) and not float(n) % 1 for n in names):
+    if all(
+        re.fullmatch(r"\d+|\d{1,15}(\.\d+)?([eE]\+?\d\d?)?", n) and not float(n) % 1 for n in names
+    ):
         index: dict[str, int] = {}
         whole = (name if name.isdecimal() else str(int(float(name))) for name in names)
         codes = np.array([index.setdefault(name, len(index)) for name in whole])[codes]
         names = list(index)
     check_spelling(source, names, codes, table.lines)
+    _check_names(table, columns, names)
     for line, cells in () if header else table.titles.items():
         for cell in sorted(set(cells[:2]) & set(names)):
             cause = f"names the node {quoted(cell)} but is not a link like the other lines"
             raise source.error(f"{cause}. Correct or delete it.{hint}", line)
-    for name in () if source.comments is False else (name for name in names if " #" in name):
-        if name.partition(" #")[0] in names:
-            remedy = "Give a comment a line of its own, or set the `comments` option to false."
-            source.warn(f"{quoted(name)} is taken as one node's name", remedy)
-            break
     size = [len(np.unique(codes[1:])), len(table) - 1]
     tops = [size, size[::-1]] if len(table) > 3 else []
     if len(table) > 2 and ((codes[1:] == codes[0]).all(1).any() or (codes[1:] > 1).all()):
@@ -77,6 +75,21 @@ def links_from_table(table: Table, directions: bool, hint: str) -> Links:
     links = Links(tuple(names), codes, None, table, spare=spare)
     read_directions(links, directions)
     return links
+
+
+def _check_names(table: Table, columns: list[int], names: list[str]) -> None:
+    """Flag the nodes that are a missing value, half a name, or a name with a comment."""
+    source, kinds, known = table.source, table.kinds[:, columns], set(names)
+    for row, i in np.argwhere((kinds == MISSING) & ((kinds == NUMBER).mean() > 0.5))[:1]:
+        cause = f"{quoted(table.row(row)[columns[i]])} stands among numbered nodes"
+        raise table.error(row, columns[i], f"{cause}. Correct it, or delete the row.")
+    for name in [name for name in names if name.count("(") != name.count(")")][:1]:
+        remedy = "Put quotes around names that hold the separator."
+        source.warn(f"{quoted(name)} looks like a part of a name, yet is a node", remedy)
+    noted = [name for name in names if " #" in name and name.partition(" #")[0] in known]
+    if noted and source.comments is not False:
+        remedy = "Give a comment a line of its own, or set the `comments` option to false."
+        source.warn(f"{quoted(noted[0])} is taken as one node's name", remedy)
 
 
 def end_columns(top: list[str]) -> list[int] | None:

@@ -1,42 +1,43 @@
-"""Leave out what people write beside a payoff table: margins, a solution and remarks."""
+"""Leave out what people write beside a payoff table: margins, a solution and text."""
 
 import re
 
 import numpy as np
 
 from dmdtorch.io.readers.cells import BLANK, NUMBER, PAIR, WORD, matching
-from dmdtorch.io.readers.names import fold, quoted
+from dmdtorch.io.readers.names import fold, listing, quoted
 from dmdtorch.io.readers.table import Table
 
 _MARGIN = "(row|col|column|grand)?(min|max|total|sum|summe|gesamt|mean|average|avg|all|worst|best)"
 _MARGIN += "(s|imum|ima|case)?(of|per|in)?(rows?|cols?|columns?)?|maxi?min|mini?max|security.*"
 _HINT = r"(?i)\b(min|max|worst|best|total|mean|average)\b|m(in|ax)im[ua]|summe"
-_REMARKS = (
-    "(remark|note|comment|description|explanation|bemerkung|kommentar|remarque|nota)(s|en|e)?"
-)
+_NOTES = "(remark|note|comment|description|explanation|bemerkung|kommentar|remarque|nota)(s|en|e)?"
 _MIX = r"(?i).*(\bprob|wahrscheinlich|\bmix|equilibrium|optimal|frequenc|weight|share|odds).*"
 _MIX += r"|strategy|[pqxyσπ]\W*(\*|_?[ij])\W*|pr?\(.*\)"
 _WORKED = r"(?i)prob(abilit(y|ies)|s)?\W*|expected\W(payoff|value|utility|gain|loss).*|ev|oddments?"
 _RENAME = "Delete it if it is a margin. A strategy needs a name that no margin has."
 
 
-def without_remarks(table: Table) -> Table:
-    """Leave out last columns of text that follow the payoffs."""
+def without_text(table: Table) -> Table:
+    """Leave out the columns that are named as notes, and any last ones that hold only text."""
+    top, numeric = table.row(0), 2 * (table.kinds[1:] == NUMBER).sum(0) >= len(table)
+    named = [i for i in range(1, table.width) if re.fullmatch(_NOTES, fold(top[i]))]
+    if notes := [i for i in named if not numeric[i]]:
+        table.source.note(f"{listing([top[i] for i in notes])} left out")
+        table = table.take(columns=np.delete(np.arange(table.width), notes))
     while table.width > 2 and len(table) > 1:
-        name, kinds = table.row(0)[-1], table.kinds[1:]
-        cells = table.cells.at(table.index[1:, -1])
-        worded = (kinds[:, -1] == WORD) & matching(cells, r"^[^\pN]*\pL")
+        name, kinds, index = table.row(0)[-1], table.kinds[1:], table.index[1:]
+        worded = kinds[:, -1] == WORD
+        if not (worded | (kinds[:, -1] == BLANK)).all() or table.kinds[0, -1] == NUMBER:
+            break
+        # A cell such as "5 pts" is a payoff that is spelled wrongly.
+        texts = matching(table.cells.at(index[worded, -1]), r"^[^\pN]*\pL").all()
+        payoffs = ((kinds[:, -2] == NUMBER) | matching(table.cells.at(index[:, -2]), PAIR)).all()
+        if not (payoffs and texts and (worded.any() or table.kinds[0, -2] == NUMBER)):
+            break
         what = f"the column {quoted(name)}" if name else "the last column"
-        if re.fullmatch(_REMARKS, fold(name)) and (worded.any() or NUMBER not in kinds[:, -1]):
-            table.source.note(f"{what} left out")
-        else:
-            before = table.cells.at(table.index[1:, -2])
-            payoffs = ((kinds[:, -2] == NUMBER) | matching(before, PAIR)).all()
-            texts = (worded | (kinds[:, -1] == BLANK)).all() and table.kinds[0, -1] != NUMBER
-            if not (payoffs and texts and (worded.any() or table.kinds[0, -2] == NUMBER)):
-                break
-            remedy = "If it is a strategy, write its payoffs as numbers; if not, name it 'Notes'."
-            table.source.warn(f"{what} holds only text, and is left out", remedy)
+        remedy = "If it is a strategy, write its payoffs as numbers; if not, name it 'Notes'."
+        table.source.warn(f"{what} holds only text, and is left out", remedy)
         table = table.take(columns=slice(-1))
     return table
 

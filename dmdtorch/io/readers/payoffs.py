@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dmdtorch.io.readers import formats
 from dmdtorch.io.readers.arrays import ARRAY_FORMATS, choose, matrices, read_arrays
 from dmdtorch.io.readers.cells import PAIR, TERM, WORD, matching, parse_numbers
-from dmdtorch.io.readers.margins import without_margins, without_remarks, without_solution
+from dmdtorch.io.readers.margins import without_margins, without_solution, without_text
 from dmdtorch.io.readers.names import distinct, fold, listing, span
 from dmdtorch.io.readers.nfg import parse_nfg
 from dmdtorch.io.readers.source import Source, read_text
@@ -83,7 +83,7 @@ def _from_json(source: Source, data: Any) -> Payoffs:
 
 
 def _from_table(table: Table) -> Payoffs:
-    table = without_remarks(table)
+    table = without_text(table)
     if long := _from_long_table(table):
         return long
     labels, header = find_labels(table)
