@@ -27,6 +27,8 @@ def arcs(source, **options):
         "% sym posweighted\n" + LINKS.replace(" ", "\t").replace("\n", " .5 1100000000\n"),
         "# Undirected graph: a.txt\n# Nodes: 4 Edges: 5\n# FromNodeId\tToNodeId\n" + LINKS,
         "# Undirected graph\n" + "".join(f"{arc[0]}\t{arc[2]}\n" for arc in TWO_WAY),
+        "My roads\n\n% sym unweighted\n\n% 5 5 5\n" + LINKS.replace("\n", " 1\n"),
+        "Undirected roads\n\n1: 2 3 5\n2: 3\n3: 5",
         "# directed: false\n" + LINKS,
         "undirected graph\n" + LINKS,
         "Roads, all two-way\n\nfrom,to\n" + LINKS.replace(" ", ","),
@@ -85,6 +87,10 @@ def test_adjacency_lists_in_a_workbook_and_a_frame(workbook):
     assert arcs(pd.DataFrame({"node": [1, 2, 3], "neighbours": [[2, 3, 5], [3], [5]]})) == ONE_WAY
 
 
+def test_a_first_node_with_a_name_is_no_title(write):
+    assert arcs(write("s 1 2\n\n1 3\n2 3", "a.adjlist")) == ["1>3", "2>3", "s>1", "s>2"]
+
+
 def test_a_link_listed_at_both_its_ends_is_not_doubled(write):
     assert arcs(write("1: 2 3 5\n2: 1 3\n3: 1 2 5\n5: 1 3"), directed=False) == TWO_WAY
 
@@ -139,6 +145,9 @@ def test_attributes_that_networkx_prints(tmp_path, save):
         ("a,#b\n#b,C#\nC#,Pier #4\n", ["a", "#b", "C#", "Pier #4"]),
         ("Salem, OR\tBend, OR\nBend, OR\tSan Jose\n", ["Salem, OR", "Bend, OR", "San Jose"]),
         ('"Salem, OR" "San Jose"\n"San Jose" Bend\n', ["Salem, OR", "San Jose", "Bend"]),
+        ("pc:1 pc:2\npc:2 hub\nhub pc:3\n", ["pc:1", "pc:2", "hub", "pc:3"]),
+        ('{"source": ["source", "a"], "target": ["a", "target"]}', ["source", "a", "target"]),
+        ('{"0": [0, 1, 0], "1": [1, 0, 1], "2": [0, 1, 0]}', ["0", "1", "2"]),
         ("Bus 1;Bus 2 (old, closed)\n", ["Bus 1", "Bus 2 (old, closed)"]),
         ("１\u3000２\n2\u3000３\n", ["1", "2", "3"]),
     ],
@@ -159,7 +168,9 @@ def test_names_with_marks_commas_and_spaces(write, text, names):
         ("from,to,weight\n1,2,0\n2,3,4", "'weight'", {"ignore": ["weight"]}),
         ("% asym positive\n1 2 1\n2 3 4", "'multiplicity'", {"ignore": [3]}),
         ("from,to,direction\n1,2,FT\n2,3,B", "'FT' in 'direction'", {"directed": True}),
-        ("# directed, from an undirected map\n1 2\n2 3", "speaks of both", {"directed": True}),
+        ("# directed, from an undirected map\n1 2\n2 3", "not settle", {"directed": True}),
+        ("# some roads are two-way\n1 2\n2 3", "not settle", {"directed": True}),
+        ("9 3\n1 2\n2 3\n3 1", "line 1 is taken as a link", {"header": True}),
         ("1 2\n# 2 4\n2 3", "line 2 looks like a row.*`comments`", {"comments": True}),
         ("#s a\na t", "line 1 looks like a row", {"comments": False}),
         ("1,2\n#2,4\n2,3", "line 2 starts with '#2'", {"comments": True}),

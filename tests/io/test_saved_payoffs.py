@@ -76,6 +76,7 @@ def test_the_decimal_option_tells_pairs_from_decimal_commas(write):
         ("Attack,Defend\n0,1\n1,0", [[0, 1], [1, 0]]),
         ("B1,B2,B3\n1,5,2\n2,3,6", [[1, 5, 2], [2, 3, 6]]),
         ("Player A,Player B\n3,5\n4,1", [[3, 5], [4, 1]]),
+        (",Share,Keep\nShare,1,0\nKeep,2,3\nLeave,0,1", [[1, 0], [2, 3], [0, 1]]),
         (",Min,Mid,Max\nup,1,2,0\ndown,4,3,9", [[1, 2, 0], [4, 3, 9]]),
     ],
 )
@@ -247,7 +248,7 @@ def test_a_solution_or_text_beside_the_payoffs_is_left_out_aloud(write, text):
 
 
 def test_a_last_column_that_sums_to_one_is_flagged(write):
-    with pytest.warns(DmdWarning, match="'Anteil' may hold probabilities"):
+    with pytest.warns(DmdWarning, match="'Anteil' may be part of a solution"):
         read_payoffs(write(",a,b,Anteil\nup,5,-1,0.25\ndown,2,7,0.75"))
 
 

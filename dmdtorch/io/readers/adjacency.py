@@ -11,6 +11,7 @@ from dmdtorch.io.readers.cells import is_number
 from dmdtorch.io.readers.comments import flag_comment, unmarked, without_comments
 from dmdtorch.io.readers.delimited import split_text
 from dmdtorch.io.readers.layout import data_rows
+from dmdtorch.io.readers.link_tables import end_columns
 from dmdtorch.io.readers.links import Links, has_reverse
 from dmdtorch.io.readers.names import check_spelling, fold, listing, quoted
 from dmdtorch.io.readers.source import Source
@@ -22,7 +23,9 @@ TOP = 5
 """The rows among which titles, counts and a header are looked for."""
 
 _NETWORKX = re.compile(r"\A\s*#.*\s+# GMT \w{3} \w{3} ")
-_COLON = re.compile(r"^([^:\n\t]+?) *:(?:[ \t]+|$|(?=[^:\n]*[ ,]))", re.MULTILINE)
+_COLON = re.compile(
+    r'(?m)^("[^"\n]*"|[^:,;\n\t]+(?=:(?!\S))|[^:,;\s]+(?= *:.*[ ,])) *:[ \t]*(?=[^:\n]*$)'
+)
 _NEIGHBOURS = re.compile(r"(neighbou?rs?|successors?|adjacent(nodes|to)?|adjacency(list)?)\d*")
 
 
@@ -65,7 +68,8 @@ def lists_in_text(source: Source, text: str, adjacency: bool | None, attributes:
     `attributes` are the dictionaries that NetworkX wrote after some lines.
     """
     sample = [line for line in text[-(2**16) :].split("\n")[-50:] if re.match(r"\s*[^#%\s]", line)]
-    colons = 2 * sum(bool(_COLON.match(line)) for line in sample) > len(sample) > 1
+    heads = [match[1] for match in map(_COLON.match, sample) if match]
+    colons = 2 * len(heads) > len(sample) > 1 and len(set(heads)) == len(heads)
     named = ".adjlist" in Path(source.name.lower()).suffixes or _NETWORKX.match(text)
     if not (named or colons if adjacency is None else adjacency):
         return None
@@ -91,6 +95,18 @@ def lists_in_text(source: Source, text: str, adjacency: bool | None, attributes:
     return _spread(lists) if colons else lists
 
 
+def lists_in_json(data: Any, adjacency: bool | None) -> Lists | None:
+    """A list of neighbours under each node's name."""
+    if not isinstance(data, dict) or not all(isinstance(own, list) for own in data.values()):
+        return None
+    lists = [[key, *map(str, own)] for key, own in data.items()]
+    # Columns by name look the same: those of a matrix, or of a list of links.
+    lengths = set(map(len, data.values()))
+    columns = lengths == {len(data)} or (len(lengths) == 1 and end_columns(list(data)))
+    linked = not columns and any(data.keys() & own[1:] for own in lists)
+    return dict(enumerate(lists, 1)) if adjacency or linked else None
+
+
 def _from_multiline(source: Source, lists: Lists, attributes: Any) -> Lists:
     """NetworkX's other form: a node and its degree, then a line for each neighbour."""
     result, node, left = Lists(), "", 0
@@ -114,11 +130,8 @@ def _spread(lists: Lists) -> Lists:
     gaps = r"\s*[,;|]\s*" + r"|\s+" * (not any(" " in head for head in heads))
 
     def parts(cell: str) -> list[str]:
-        found = (
-            re.findall(r"\([^()]*\)", cell)
-            if "(" in cell[:2]
-            else re.split(gaps, cell.strip("[]{} "))
-        )
+        found = re.split(gaps, cell.strip("[]{} "))
+        found = re.findall(r"\([^()]*\)", cell) if "(" in cell[:2] else found
         return [cell] if cell in heads else [part.strip("'\"") for part in found]
 
     return {
@@ -154,21 +167,17 @@ def _whole(name: str) -> str:
 
 def _without_titles(source: Source, lists: Lists) -> Lists:
     """Leave out the first lines that share no name with the rest, and are text or a count."""
-    seen, lines = Counter(cell for cells in lists.values() for cell in set(cells)), list(lists)
-    numbered = (
-        2 * sum(map(is_number, seen)) > len(seen) or all(map(is_number, lists[lines[-1]]))
-        if lines
-        else False
-    )
-    start = 0
+    lines, start = list(lists), 0
     for i, line in enumerate(lines[:-1][:TOP]):
-        cells = lists[line]
-        counted = cells[0] == str(len({c for own in lines[i + 1 :] for c in lists[own]}))
-        worded = numbered and not all(map(is_number, cells))
-        if not worded and any(seen[cell] > 1 for cell in cells):
+        cells, rest = lists[line], {cell for own in lines[i + 1 :] for cell in lists[own]}
+        words = [cell for cell in cells if not is_number(cell)]
+        # A date in a title may be a node's number by chance.
+        prose = len(" ".join(words).split()) > len(cells) - len(words)
+        if rest & set(words if prose else cells):
             break
-        prose = len(cells) == 1 and [name for name in seen if " " in name] == cells
-        if worded or prose or lines[i + 1] > line + 1 or (counted and len(cells) <= 2):
+        unlike = all(map(is_number, rest)) or (" " in cells[0] and " " not in "".join(rest))
+        counted = cells[0] == str(len(rest)) and len(cells) <= 2
+        if counted or (prose and (unlike or lines[i + 1] > line + 1)):
             start = i + 1
     if start:
         source.note(f"the text above line {lines[start]} left out")

@@ -24,7 +24,7 @@ _AMOUNT = r"^[-+]?[0-9][0-9.,]* ?[^0-9_\s]\S*$"
 
 def header_key(name: str) -> str:
     """A column's name for comparing. A unit in brackets, as in "Pmax (MW)", is no part of it."""
-    return re.sub(r"[(\[].*|[\W_]", "", name).lower()
+    return re.sub(r"[(\[](?!min|max|quad|lin|const|fix).*|[\W_]", "", name.lower())
 
 
 def ignored(table: Table, ignore: Any) -> list[int]:
@@ -41,7 +41,7 @@ def switches(table: Table, column: int) -> np.ndarray | None:
 
 def is_neutral(table: Table, column: int, *values: float) -> bool:
     """Whether every cell is blank, infinite or one of the values. No is 0, and yes is 1."""
-    on = switches(table, column)
+    on = switches(table, column) if WORD in table.kinds[:, column] else None
     found = table.values(columns=column) if on is None else on
     return bool((np.isin(found, values) | (table.kinds[:, column] < WORD)).all())
 
@@ -67,4 +67,6 @@ def warn_unused(table: Table, columns: list[int], remedy: str) -> None:
 
 
 def _words(table: Table, column: int) -> list[str]:
-    return [re.sub(r"(?<=.)[-_ ]|[.,]0+$", "", cell.lower()) for cell in table.column(column)]
+    cells = table.column(column)
+    words = {cell: re.sub(r"(?<=.)[-_ ]|[.,]0+$", "", cell.lower()) for cell in set(cells)}
+    return [words[cell] for cell in cells]

@@ -8,8 +8,10 @@ import numpy as np
 
 from dmdtorch.io.readers import limits
 from dmdtorch.io.readers.cells import NUMBER, WORD
+from dmdtorch.io.readers.delimited import split_text
 from dmdtorch.io.readers.formats import read_grid
 from dmdtorch.io.readers.holes import complete_rows
+from dmdtorch.io.readers.layout import find_table
 from dmdtorch.io.readers.libsvm import libsvm_table
 from dmdtorch.io.readers.names import check_spelling, distinct, is_counting, listing, quoted, span
 from dmdtorch.io.readers.source import Source, read_text
@@ -39,11 +41,12 @@ def read_dataset(
 ) -> Dataset:
     """Read a row per example. Columns of text are one-hot encoded, as `column=value`."""
     source = Source(path, **options)
-    if source.format == "" and (table := libsvm_table(source, read_text(source))):
+    text = read_text(source) if source.format == "" else ""
+    if table := libsvm_table(source, text):
         # The format has no groups, unless it has queries.
         group = label if str(group) == "group" and "group" not in table.names else group
     else:
-        table = read_grid(source)
+        table = find_table(source, split_text(source, text)) if text else read_grid(source)
         table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
     target, members = table.find(label), table.find_all(group, "group")
     columns = _feature_columns(table, features, [target, *members])

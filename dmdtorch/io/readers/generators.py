@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from dmdtorch.io.readers import columns as spare
-from dmdtorch.io.readers.cells import BLANK, NUMBER, WORD
+from dmdtorch.io.readers.cells import NUMBER
 from dmdtorch.io.readers.fleet import Fleet
 from dmdtorch.io.readers.formats import read_grid, with_names
 from dmdtorch.io.readers.matpower import find_case, read_case
 from dmdtorch.io.readers.names import distinct, fold, listing, quoted
 from dmdtorch.io.readers.source import Source
 from dmdtorch.io.readers.table import Table
+from dmdtorch.io.readers.totals import without_totals
 
 _OUTPUT = "(pg?|(active|real)?power|output|gen(eration)?|cap(acity)?)"
 _LIMIT = f"{_OUTPUT}?({{}}){_OUTPUT}{{{{0,2}}}}([kmg]w)?"
@@ -52,8 +53,8 @@ _NUMERIC = ("quadratic", "linear", "constant", "low", "high")
 # What cannot change a dispatch of real power in one period: places, reactive power, voltages,
 # dates, and the results of an earlier solve.
 _HARMLESS = (
-    r"|(gen|generator|unit|plant|bus|node)?(u?id|i|idx|index|no|nr|num|number|name)?|unnamed0"
-    "|(gen|at)bus|area|zone|region|owner|element|lat(itude)?|lon(gitude)?|lng"
+    r"(gen|generator|unit|plant|bus|node)?(u?id|i|idx|index|no|nr|num|number|name)?|unnamed0"
+    "|(gen|at)bus|area|zone|region|owner|element|lat(itude)?|lon(gitude)?|lng|x|y"
     "|(min|max)?q(g|c[12]|set)?(min|max)?(mvar)?|.*(reactive|mvar|voltage).*|cq0eur|rampq"
     "|vg|vm(pu)?|vset(point)?(pu)?|(base|vn)?kv|mbase|basemva|snmva|slack(weight)?|apf"
     "|(build|commissioning)?year|lifetime|weight|.*opt|mu[pq](min|max)"
@@ -70,9 +71,6 @@ _IDLE = {
 }
 _SERIES = ("p_max_pu", "p_min_pu", "p_set", "marginal_cost", "marginal_cost_quadratic")
 _UNIT = re.compile(r"(?i)(?<![a-z])([kmg]w|p\.?u\b|%)")
-_SUMMARY = r"(?i)\W*((sub|grand)?\W?tota+l[es]?|sum(me|m?a)?|(ins)?gesamt|mean|average|avg"
-_SUMMARY += r"|razem|toplam|итого|всего|[合总總小][计計]|합계)\W*"
-_MAY_SUM = r"(?i)|.*(total|summe|gesamt|\b(sum|all|system|fleet|overall)\b).*"
 
 
 def read_generators(
@@ -86,7 +84,7 @@ def read_generators(
     table = _with_units(with_names(read_grid(source)))
     skipped = spare.ignored(table, ignore)
     places = _find_columns(table, {} if columns is None else columns, skipped)
-    table = _without_totals(table, places)
+    table = without_totals(table, places)
     on = spare.switches(table, places["status"]) if "status" in places else None
     if on is None:
         if "status" in (columns or ()):
@@ -102,7 +100,7 @@ def read_generators(
     if ignore is not True:
         doubtful = [i for i in unused if i not in skipped and _may_matter(table, i, places)]
         spare.warn_unused(table, doubtful, "Assign a cost, limit or status in the `columns` option")
-        _check_series(source, places)
+        _check_series(source)
     _check_units(table, places)
     chosen = ", ".join(
         f"{k} from {quoted(table.names[i])}" for k, i in places.items() if k in _ROLES
@@ -113,7 +111,7 @@ def read_generators(
 
 
 def _with_units(table: Table) -> Table:
-    """Join a row of units under the header to the columns' names."""
+    """Move a row of units under the header to the table's `units`."""
     units = table.row(0)
     stated = any(_UNIT.search(unit) or re.search("[$€£¥]", unit) for unit in units[1:])
     stated |= not "".join(units[1:]).strip("-–—:") and "-" in "".join(units[1:])
@@ -158,51 +156,6 @@ def _find_columns(table: Table, given: Any, skipped: list[int]) -> dict[str, int
     return places
 
 
-def _without_totals(table: Table, places: dict[str, int]) -> Table:
-    """Leave out the rows that add up the others, or the group of rows above them."""
-    source = table.source
-    numeric = [places[role] for role in ("high", "linear", "quadratic") if role in places]
-    values = np.nan_to_num(table.values(columns=numeric))
-    texts = [i for i in range(table.width) if i == places.get("names") or WORD in table.kinds[:, i]]
-    texts = [i for i in texts if i not in numeric]
-    named = np.zeros(len(table), dtype=bool)
-    for i in texts:
-        named |= [bool(re.fullmatch(_SUMMARY, cell)) for cell in table.column(i)]
-    names = table.column(places.get("names", texts[0])) if texts else [""] * len(table)
-    # Where most generators have no name, a row without one is no sign of a total.
-    hinted = [bool(re.fullmatch(_MAY_SUM, name)) for name in names]
-    hinted = hinted if 2 * names.count("") < len(names) else [False] * len(names)
-    on = spare.switches(table.take(~named), places["status"]) if "status" in places else None
-    running = np.ones(len(table), dtype=bool)
-    running[~named] = True if on is None else on
-    kept, rows, start = ~named, np.arange(len(table)), 0
-    for row in np.flatnonzero(named | hinted | (rows == len(table) - 1)).tolist():
-        others = kept & (rows != row)
-        groups = others, others & running, others & (rows >= start) & (rows < row)
-        # Totals are rounded when they are written down.
-        sums = [np.isclose(values[group].sum(0), values[row], 0.005, 0) for group in groups]
-        adds_up, many = any(own[0] for own in sums), others.sum() > 1
-        what = f"line {table.lines[row]}"
-        if named[row] and not adds_up and table.kinds[row, numeric[0]] != BLANK:
-            cause = "looks like a total or an average, but is not the others' sum"
-            raise source.error(f"{cause}. Delete it, or rename it.", table.lines[row])
-        if named[row]:
-            source.note(f"{what} left out as a total")
-        elif hinted[row] and adds_up and many and values[row, 0]:
-            remedy = "Delete it if it is a total. A generator needs a name that no total has."
-            source.warn(f"{what} is left out as the sum of the others", remedy)
-        elif many and sums[0].all() and (values[row] != 0).sum() > 1 and not names[row]:
-            remedy = "Delete it if it is a total, or name the generators."
-            source.warn(f"{what} is the sum of the others, yet is taken as a generator", remedy)
-            continue
-        else:
-            continue
-        kept[row], start = False, row + 1
-    if not kept.any():
-        raise source.error("only totals. List the generators.")
-    return table.take(kept)
-
-
 def _fleet(table: Table, places: dict[str, int], on: np.ndarray) -> Fleet:
     def numbers(role: str, default: float, rows: np.ndarray = on) -> np.ndarray:
         values = np.full(len(table), default)
@@ -216,11 +169,10 @@ def _fleet(table: Table, places: dict[str, int], on: np.ndarray) -> Fleet:
     quadratic, linear, constant, low = (numbers(role, 0.0) for role in _NUMERIC[:4])
     high = numbers("high", 0.0 if "pnomextendable" in places and "high" not in places else np.inf)
     if places.keys() & {"pminpu", "pmaxpu", "pnomextendable"}:
-        built = np.zeros(len(table), dtype=bool)
-        if (column := places.get("pnomextendable")) is not None:
-            if (built := spare.switches(table, column)) is None:  # type: ignore[assignment]
-                raise table.error(0, column, "the column holds more than true and false.")
-            built &= on
+        column = places.get("pnomextendable")
+        if (built := False if column is None else spare.switches(table, column)) is None:
+            raise table.error(0, column, "the column holds more than true and false.")
+        built = on & built
         # An extendable generator takes whichever rating allows its output.
         ratings = [
             np.where(built, numbers(k, _PYPSA[k], built), high) for k in ("pnommin", "pnommax")
@@ -245,9 +197,11 @@ def _fleet(table: Table, places: dict[str, int], on: np.ndarray) -> Fleet:
 
 def _may_matter(table: Table, column: int, places: dict[str, int]) -> bool:
     key = spare.header_key(table.header[column]) if table.header else "?"
-    if (re.fullmatch(_HARMLESS, key) and (key or not column)) or not spare.holds_data(
-        table, column
-    ):
+    if not spare.holds_data(table, column):
+        return False
+    if key in ("", "no", "num", "number"):  # These number the rows, or count like units.
+        return (not key and column > 0) or len(set(table.column(column))) < len(table)
+    if re.fullmatch(_HARMLESS, key):
         return False
     if re.fullmatch(_SET_POINTS, key):
         return "high" not in places
@@ -274,7 +228,7 @@ def _check_units(table: Table, places: dict[str, int]) -> None:
         table.source.warn(cause, "Give all costs and limits in one unit of power.")
 
 
-def _check_series(source: Source, places: dict[str, int]) -> None:
+def _check_series(source: Source) -> None:
     """PyPSA saves what varies in time beside the table, and leaves its default in the table."""
     beside = set(source.sheets)
     if source.format == "" and (file := Path(source.name)).name.startswith("generators."):

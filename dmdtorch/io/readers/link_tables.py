@@ -32,7 +32,9 @@ def links_from_table(table: Table, directions: bool, hint: str) -> Links:
     if table.width < 2:
         raise source.error("only one column. List two nodes per line.", table.lines[0])
     named = _named_ends(table) if source.header is not False else None
-    if table.width > 2 and not named and set(table.column(1)) <= ARROWS.keys():
+    if table.width > 2 and not named and set(table.column(1, slice(2))) <= ARROWS.keys():
+        for row in (row for row, arrow in enumerate(table.column(1)) if arrow not in ARROWS):
+            raise table.error(row, 1, "not an arrow like those above it. Correct it.")
         links = links_from_table(table.take(columns=np.arange(table.width) != 1), False, hint)
         if directions:
             set_ways(links, np.array([ARROWS[a] for a in table.column(1)[-len(links.ends) :]]))
@@ -66,6 +68,8 @@ def links_from_table(table: Table, directions: bool, hint: str) -> Links:
             raise source.error(f"{cause}. Correct or delete it.{hint}", line)
     size = [len(np.unique(codes[1:])), len(table) - 1]
     tops = [size, size[::-1]] if len(table) > 3 else []
+    if tops and (count := table.values(0, 0)) > table.values(slice(1, None), slice(2)).max():
+        tops.append([int(count), size[1]])  # Sizes that count some nodes without a link.
     if len(table) > 2 and ((codes[1:] == codes[0]).all(1).any() or (codes[1:] > 1).all()):
         tops.append([0, 1])  # Pandas' header, as a link that repeats or that meets no other.
     if source.header is None and not header and table.values(0)[:2].tolist() in tops:

@@ -12,9 +12,10 @@ _MARGIN = "(row|col|column|grand)?(min|max|total|sum|summe|gesamt|mean|average|a
 _MARGIN += "(s|imum|ima|case)?(of|per|in)?(rows?|cols?|columns?)?|maxi?min|mini?max|security.*"
 _HINT = r"(?i)\b(min|max|worst|best|total|mean|average)\b|m(in|ax)im[ua]|summe"
 _NOTES = "(remark|note|comment|description|explanation|bemerkung|kommentar|remarque|nota)(s|en|e)?"
-_MIX = r"(?i).*(\bprob|wahrscheinlich|\bmix|equilibrium|optimal|frequenc|weight|share|odds).*"
-_MIX += r"|strategy|[pqxyσπ]\W*(\*|_?[ij])\W*|pr?\(.*\)"
-_WORKED = r"(?i)prob(abilit(y|ies)|s)?\W*|expected\W(payoff|value|utility|gain|loss).*|ev|oddments?"
+# Names that are no strategy's; that are none if their numbers sum to 1; and that may be either.
+_WORKED = r"prob(abilit(y|ies)|s)?\W*|expected\W(payoff|value|utility|gain|loss).*|oddments?"
+_MIX = r".*(\bprob|wahrscheinlich|equilibrium|optimal).*|[pqxyσπ]\W*(\*|_?[ij])\W*|pr?\(.*\)"
+_MAY_MIX = r".*(\bmix|frequenc|weight|share|odds).*|strategy|[pqxy]"
 _RENAME = "Delete it if it is a margin. A strategy needs a name that no margin has."
 
 
@@ -46,7 +47,7 @@ def without_solution(table: Table, labels: bool, header: bool) -> Table:
     """Leave out rows and columns that give a worked example's probabilities."""
     values = table.values(slice(header, None), slice(labels, None))
     names = table.column(0)[header:] * labels, table.row(0)[labels:] * header
-    hinted = [[bool(re.fullmatch(f"{_MIX}|{_WORKED[4:]}", n)) for n in own] for own in names]
+    hinted = [[bool(re.fullmatch(f"{_MIX}|{_WORKED}", n.lower())) for n in own] for own in names]
     kept = [np.ones(size, dtype=bool) for size in table.index.shape]
     for axis, side in enumerate(("row", "column")):
         # Where two margins meet stands the game's value, or nothing.
@@ -59,12 +60,15 @@ def without_solution(table: Table, labels: bool, header: bool) -> Table:
             line, rest = lines[at], np.delete(lines, at, 0)
             # Probabilities are rounded when they are written down.
             sums = (line >= 0).all() and np.isclose(line.sum(), [1, 100], 0.015).any()
-            what = f"the {side} {quoted(name)}"
-            if (sums and hinted[axis][at] and not all(hinted[axis])) or re.fullmatch(_WORKED, name):
+            what, last = f"the {side} {quoted(name)}", at == len(lines) - 1
+            odd = re.fullmatch(_MAY_MIX, name.lower()) or (last and not (rest % 1 > 0).any())
+            if (sums and hinted[axis][at] and not all(hinted[axis])) or re.fullmatch(
+                _WORKED, name.lower()
+            ):
                 kept[axis][at + (header, labels)[axis]] = False
                 table.source.warn(f"{what} is left out as part of a solution", _RENAME)
-            elif sums and at == len(lines) - 1 and (line % 1).any() and not (rest % 1 > 0).any():
-                table.source.warn(f"{what} may hold probabilities, yet is a strategy", _RENAME)
+            elif (sums and odd and (line % 1).any()) or (last and name == "EV"):
+                table.source.warn(f"{what} may be part of a solution, yet is a strategy", _RENAME)
     return table.take(*kept)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmdtorch.errors import InputError
 from dmdtorch.io.readers import formats, limits
-from dmdtorch.io.readers.adjacency import links_from_lists
+from dmdtorch.io.readers.adjacency import links_from_lists, lists_in_json
 from dmdtorch.io.readers.arrays import ARRAY_FORMATS, choose, matrices, read_arrays
 from dmdtorch.io.readers.cells import in_ascii, parse_number
 from dmdtorch.io.readers.gml import parse_gml
@@ -56,16 +56,9 @@ def _parse(source: Source, directions: bool, adjacency: bool | None) -> Links:
     if isinstance(data, dict) and "nodes" in data:
         with source.parsing("node-link JSON"):
             return _from_node_link(source, data)
-    if isinstance(data, dict) and adjacency is not False and all(map(_is_list, data.values())):
-        lists = [[key, *map(str, own)] for key, own in data.items()]
-        # Columns by name look the same, but their values are not among their names.
-        if adjacency or any(set(own[1:]) & data.keys() for own in lists):
-            return links_from_lists(source, dict(enumerate(lists, 1)))
+    if adjacency is not False and (lists := lists_in_json(data, adjacency)):
+        return links_from_lists(source, lists)
     return read_list(source, directions, adjacency)
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list) and formats.depth(value) < 2
 
 
 def _from_node_link(source: Source, data: dict[str, Any]) -> Links:
