@@ -10,7 +10,7 @@ game:
   paths: 30
   arcs: 60
   seed: ${seed}
-  # Or an edge table, adjacency matrix, TNTP, GraphML or GML file:
+  # Or an edge table, adjacency list or matrix, TNTP, GraphML or GML file:
   file: null
   source: null
   target: null
@@ -22,3 +22,6 @@ game:
   table: null # which of several tables, from 1, or an array's name
   header: null # whether the first row is names
   labels: null # false for an adjacency matrix, 2 for a list of links
+  adjacency: null # whether each line is a node and its neighbours
+  ignore: null # further columns that do not matter, as in [risk,3]
+  comments: null # whether lines that start with # or % are comments

@@ -9,3 +9,4 @@ sheet: null
 table: null # which of several tables, from 1, or an array's name
 header: null # whether the first row is names
 labels: null # whether the first column is names; 2 for a row for each pair of strategies
+comments: null # whether lines that start with # or % are comments

@@ -9,10 +9,12 @@ seed: ${seed}
 file: null
 kind: null # returns or prices; by default, told from the numbers
 columns: null # the assets to keep, as in [AAPL,XOM]
+jumps: null # keep or drop the periods in which a price jumps as in a split
 encoding: null
 decimal: null
 sheet: null
 table: null # which of several tables, from 1, or an array's name
 header: null # whether the first row is names
 labels: null # whether the first column names the periods
+comments: null # whether lines that start with # or % are comments
 missing: null # drop takes the complete rows; keep takes codes such as -999 as numbers

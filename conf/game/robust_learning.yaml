@@ -7,7 +7,7 @@ holdout: 0.25 # the share of each group kept for the report
 batch_size: auto # rows an agent draws each round; null for all. auto: logistic all, mlp 32
 agents: null # 4
 seed: ${seed}
-# Generated examples, or a table, with columns by name or by position from 1:
+# Generated examples, or a table or LIBSVM text, with columns by name or by position from 1:
 file: null
 label: null # the column of classes; by default "label"
 group: null # the column of groups, or several, as in [sex,town]; by default "group"
@@ -18,4 +18,5 @@ sheet: null
 table: null # which of several tables, from 1, or an array's name
 header: null # whether the first row is names
 labels: null # whether the first column names the rows
+comments: null # whether lines that start with # or % are comments
 missing: null # drop takes the complete rows; keep takes codes such as -999 as numbers

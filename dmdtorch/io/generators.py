@@ -21,21 +21,23 @@ def load_dispatch(
     generators: int | None = None,
     agents: Agents = None,
     seed: int = 0,
+    private: bool = False,
     **reading: Any,
 ) -> Game:
     """Economic dispatch on a table of generators or a MATPOWER case; with none, on random ones.
 
     `load` is by default the demand of a case's buses. `columns` says where the arguments of
     `games.dispatch` stand if their names are not usual ones, as in `{"quadratic": "a", "linear":
-    "b"}`. `ignore` lists what may be left out without a warning. `reading` are the options of
-    docs/files.md.
+    "b"}`. `ignore` lists what may be left out without a warning. With `private`, which any large
+    fleet needs, each agent holds only its own outputs. `reading` are the options of docs/files.md.
 
     >>> load_dispatch(generators=3).x_names
     ('generator 1', 'generator 2', 'generator 3')
     """
     options = file_options(file, reading, columns=columns, ignore=ignore)
     if file is None:
-        return games.dispatch(load=load, generators=generators, agents=agents, seed=seed, **reading)
+        settings = reading | {"generators": generators, "seed": seed}
+        return games.dispatch(load=load, agents=agents, private=private, **settings)
     if generators is not None:
         raise InputError("`generators` counts random generators. Leave it out with a file.")
     from dmdtorch.io import readers
@@ -49,6 +51,7 @@ def load_dispatch(
             if np.shape(found[term]) in ((), (1,), fleet.on.shape):
                 given = getattr(fleet, term) if found[term] is None else found[term]
                 found[term] = np.where(fleet.on, given, 0)
-    game = games.dispatch(load=fleet.load if load is None else load, agents=agents, **found)
+    load = fleet.load if load is None else load
+    game = games.dispatch(load=load, agents=agents, private=private, **found)
     game.readings = fleet.readings
     return game

@@ -37,7 +37,7 @@ mpc.gencost = [
 mpc.bus_name = {'Mill; 100%'; 'St John''s ]'; 'c'; 'd'};
 """
 # Quadratic, linear, constant, low and high. One generator is off, and one is on an isolated bus.
-TERMS = [[0.5, 10, 7, 10, 60], [0, 40, 3, 0, 100], [0] * 5, [0] * 5]
+TERMS = [[0.5, 10, 7, 10, 60], [0, 40, 3, 0, 100]]
 ARRAYS = {
     "bus": [[1, 3, 40], [2, 1, 40]],
     "gen": [[1, 0, 0, 0, 0, 1, np.nan, 1, 100, 0]],
@@ -54,10 +54,21 @@ def test_a_case_is_dispatched_for_its_buses_demand(write):
     game = dmd.io.load_dispatch(path := write(CASE, "valley.m"))
     # The first generator's marginal cost, p + 10, meets the second's 40 at p = 30.
     result = dmd.solve(game)
-    assert result.x.tolist() == pytest.approx([30, 50, 0, 0], abs=1e-5)
+    assert result.x.tolist() == pytest.approx([30, 50], abs=1e-5)
     assert result.value == pytest.approx(450 + 300 + 7 + 2000 + 3)
     assert "line limits are not modelled" in game.readings[1]
     assert (game.load, dmd.io.load_dispatch(path, load=25).load) == (80, 25)
+
+
+def test_private_outputs(write):
+    path = write(
+        CASE.replace("100   1  100  0;\n    2", "100   0  100  0;\n    2").replace("-1 ", "1 ")
+    )
+    game = dmd.io.load_dispatch(path, load=115, private=True)
+    result = dmd.solve(game)
+    assert (game.names, result.x.shape) == (("generator 1", "generator 3"), (2, 1))
+    assert game.outputs(result.x).tolist() == pytest.approx([15, 100], abs=1e-5)
+    assert dmd.io.load_dispatch(generators=3, private=True).sharing[0] is not None
 
 
 @pytest.mark.parametrize(
@@ -138,6 +149,7 @@ def test_what_is_not_modelled_is_flagged(write, text, name):
         ("60   10", "6    10", "Pmin, 10, is above"),
         ("    2  0    0  1  500  0   0;\n", "", "gen has 4 rows and gencost 3"),
         ("0  3  0.5", "0  4  0.5", "row 1 is not model 1 or 2 with its 4"),
+        ("100   1  ", "100   0  ", "every generator is switched off"),
         ("mpc.gencost", "costs", "no gencost"),
         ("'d'};", "'d'", "line 25: a bracket is never closed"),
     ],

@@ -42,7 +42,7 @@ def find_case(source: Source) -> Script | None:
 
 
 def read_case(source: Source, case: Script, ignore: Any, demand: bool) -> Fleet:
-    """The generators in the case's order. One with a bent cost stands once for each segment."""
+    """The generators in service, named by their rows. A bent cost gives one for each segment."""
     gen = _array(source, case, "gen", [_BUS, _STATUS, _HIGH, _LOW])
     costs = _array(source, case, "gencost", [_MODEL, _COUNT])
     # A second block of rows prices reactive power.
@@ -57,22 +57,25 @@ def read_case(source: Source, case: Script, ignore: Any, demand: bool) -> Fleet:
             fix = " Or give the `load`."
             load = float(_array(source, case, "bus", [_DEMAND], fix)[connected, _DEMAND].sum())
             source.note(f"the load is the demand of {connected.sum():,} buses, {load:.10g}")
+    if not on.any():
+        raise source.error("every generator is switched off. Set some status to 1.")
     if not on.all():
-        source.note(f"{(~on).sum():,} switched off, and held at 0")
-    rows, names = [], []
-    for i, own in enumerate(gen):
-        parts = _segments(source, i + 1, costs[i], own[_LOW], own[_HIGH]) if on[i] else [[0.0] * 5]
-        rows += [[*part, on[i]] for part in parts]
-        names += [
-            f"generator {i + 1}" + f", segment {k}" * (len(parts) > 1)
-            for k in range(1, len(parts) + 1)
-        ]
-    if len(rows) > len(gen):
+        source.note(f"{(~on).sum():,} generators that are switched off left out")
+    rows, names = list[Any](), list[str]()
+    for i in np.flatnonzero(on).tolist():
+        parts, name = (
+            _segments(source, i + 1, costs[i], *gen[i, [_LOW, _HIGH]]),
+            f"generator {i + 1}",
+        )
+        names += [f"{name}, segment {k + 1}" for k in range(len(parts))] if parts[1:] else [name]
+        rows += parts
+    if len(rows) > on.sum():
         source.note(f"piecewise-linear costs as {len(rows):,} segments, whose outputs add up")
     _check_unmodelled(source, case, ignore, demand)
-    quadratic, linear, constant, low, high, running = np.array(rows).T
-    readings = source.readings(f"a MATPOWER case of {len(gen):,} generators")
-    return Fleet(quadratic, linear, constant, low, high, running > 0, tuple(names), load, readings)
+    quadratic, linear, constant, low, high = np.array(rows, dtype=np.float64).T
+    readings = source.readings(f"a MATPOWER case with {on.sum():,} generators in service")
+    on = np.ones(len(rows), dtype=bool)
+    return Fleet(quadratic, linear, constant, low, high, on, tuple(names), load, readings)
 
 
 def _array(source: Source, case: Script, name: str, needed: list[int], fix: str = "") -> np.ndarray:
