@@ -201,7 +201,7 @@ def evaluate(game: Game, x: Any, y: Any) -> tuple[float, float]:
     >>> evaluate(matrix([[1, -1], [-1, 1]]), x=[1, 0], y=[0.5, 0.5])
     (0.0, 1.0)
     """
-    teams = zip("xy", (x, y), game.sharing, strict=True)
+    teams = zip("xy", (x, y), game.team_sharing, strict=True)
     rows = (torch.atleast_1d(arguments.finite_tensor(name, own)) for name, own, has in teams if has)
     placed = central(game, max(map(len, rows), default=1))
     found, gap = certificate(

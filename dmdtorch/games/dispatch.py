@@ -118,9 +118,9 @@ class Dispatch(Game):
         """Each generator's output in an answer, whether or not that has a row for each agent."""
         return x.T.flatten()[: len(self.names)] if x.ndim > 1 else x
 
-    def _labels(self, team: int, action: Tensor) -> Sequence[str] | None:
+    def _entry_names(self, team: int, action: Tensor) -> Sequence[str] | None:
         if action.ndim == 1:
-            return super()._labels(team, action)
+            return super()._entry_names(team, action)
         order = torch.arange(action.numel()).view(-1, len(action)).T.flatten().tolist()
         return [self.names[at] if at < len(self.names) else "" for at in order]
 

@@ -83,7 +83,7 @@ class EquilibriumLayer(nn.Module):
         self._rules: dict[str, Any] = {"x": x, "y": y, "maximize": maximize, "convex": convex}
         self._rules |= {"x_penalty": x_penalty, "y_penalty": y_penalty}
         # A bad argument is refused here, and not at the first call.
-        if any(Game(objective, **self._rules).sharing):
+        if any(Game(objective, **self._rules).team_sharing):
             raise InputError(
                 "EquilibriumLayer does not take Private variables. Write every agent's block into "
                 "one set, and let the objective pick its own."

@@ -246,8 +246,8 @@ class Game(metaclass=_Constructed):
 
     def _divide(self, data: Mapping[str, Any]) -> None:
         splits = _splits(*self._division, **data)
-        if any(self.sharing):
-            splits = _facing(splits, self.sharing)
+        if any(self.team_sharing):
+            splits = _facing(splits, self.team_sharing)
         for split, what in zip(splits, data, strict=True):
             if split.data is None and self.by_round:
                 raise InputError("by_round=True needs data of shape [agents, rounds, …].")
@@ -258,7 +258,7 @@ class Game(metaclass=_Constructed):
         self.splits, self._data = splits, dict(data)
 
     @property
-    def sharing(self) -> tuple[Sharing | None, Sharing | None]:
+    def team_sharing(self) -> tuple[Sharing | None, Sharing | None]:
         """For each team, which of its coordinates are `Private`; None if none is."""
         return Sharing.of(self.x), Sharing.of(self.y)
 
@@ -272,10 +272,10 @@ class Game(metaclass=_Constructed):
         """The teams' sizes; None where any size will do."""
         return self.splits[0].agents, self.splits[1].agents
 
-    def _labels(self, team: int, action: Tensor) -> Sequence[str] | None:
+    def _entry_names(self, team: int, action: Tensor) -> Sequence[str] | None:
         """A name for each number of an answer, which with private variables has many rows."""
         names = (self.x_names, self.y_names)[team]
-        if self.sharing[team] is None:
+        if self.team_sharing[team] is None:
             return names
         names = names or tuple(f"[{index}]" for index in range(action[0].numel()))
         return [f"agent {agent}: {name}" for agent in range(len(action)) for name in names]

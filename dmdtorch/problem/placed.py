@@ -52,7 +52,7 @@ def _with_penalty(geometry: Geometry, penalty: Penalty | None) -> Geometry:
 
 
 def check_sizes(game: Game, agents: tuple[int, int]) -> None:
-    if any(game.sharing):
+    if any(game.team_sharing):
         check_facing(agents)
     for team, (wanted, given) in enumerate(zip(game.agents, agents, strict=True), 1):
         if wanted not in (None, given):
@@ -108,7 +108,7 @@ class PlacedGame:
     ) -> None:
         check_sizes(game, agents)
         self.game, self.agents, self.ranks = game, agents, ranks
-        self.like, self.sharing, self.starts = like.new_empty(0), game.sharing, game.starts
+        self.like, self.sharing, self.starts = like.new_empty(0), game.team_sharing, game.starts
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
         self._signs_by_agent = [

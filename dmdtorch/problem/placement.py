@@ -253,5 +253,5 @@ def traits(game: Game, team: int, costs: Costs) -> Traits:
     slices = frozenset([costs.slices] if costs.agents else [])
     work = _work(game, team, costs)
     # Agents at points of their own are never evaluated as one.
-    pooled = costs.pooled and not any(game.sharing)
+    pooled = costs.pooled and not any(game.team_sharing)
     return Traits(work, pooled, costs.opaque, costs.slow, costs.smooth, slices)

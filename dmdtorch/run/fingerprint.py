@@ -95,8 +95,8 @@ def _outline(game: Game, agents: int) -> dict[str, Any]:
         "the shape of y": list(game.y.shape),
         "the set of x": of_set(game.x, agents),
         "the set of y": of_set(game.y, agents),
-        "which coordinates are private": str([own and own.runs for own in game.sharing])
-        if any(game.sharing)
+        "which coordinates are private": str([own and own.runs for own in game.team_sharing])
+        if any(game.team_sharing)
         else None,
         "maximize": game.maximize,
         "batch_size": game.batch_size,

@@ -57,7 +57,7 @@ class Session(BaseSession):
         resumed: bool = False,
     ) -> None:
         super().__init__(network, settings, ranks)
-        self._connect(game.sharing)
+        self._connect(game.team_sharing)
         self.placed = placed = self._place(game)
         self.observer = Observer(placed, settings)
         self.convex = self.observer.label == "gap"
@@ -90,7 +90,7 @@ class Session(BaseSession):
     @property
     def names(self) -> Names:
         # A row's names do not fit a whole action, which holds every agent's block.
-        pairs = zip((self.game.x_names, self.game.y_names), self.game.sharing, strict=True)
+        pairs = zip((self.game.x_names, self.game.y_names), self.game.team_sharing, strict=True)
         return [None if sharing else names for names, sharing in pairs]
 
     @property

@@ -77,7 +77,7 @@ def _divergences(geometry: Geometry, starts: Tensor) -> tuple[float, float]:
 
 
 def _require_covered(game: Game) -> None:
-    if any(game.sharing):
+    if any(game.team_sharing):
         raise InputError("the paper's bounds do not cover Private variables.")
     for name, geometry, penalty in (("x", game.x, game.x_penalty), ("y", game.y, game.y_penalty)):
         if not geometry.bounded:

@@ -68,7 +68,7 @@ def test_private_outputs(write):
     result = dmd.solve(game)
     assert (game.names, result.x.shape) == (("generator 1", "generator 3"), (2, 1))
     assert game.outputs(result.x).tolist() == pytest.approx([15, 100], abs=1e-5)
-    assert dmd.io.load_dispatch(generators=3, private=True).sharing[0] is not None
+    assert dmd.io.load_dispatch(generators=3, private=True).team_sharing[0] is not None
 
 
 @pytest.mark.parametrize(

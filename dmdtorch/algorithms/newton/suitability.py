@@ -50,7 +50,7 @@ def from_description(
     size = game.x.size + game.y.size
     if reason := _too_large(size):
         return reason
-    if any(game.sharing):
+    if any(game.team_sharing):
         return _too_many(agents[0] * game.x.size * game.y.size)
     return _too_many((agents[0] * game.x.size + agents[1] * game.y.size) * size)
 

@@ -73,7 +73,7 @@ def _strategies(result: Result) -> str:
     game = result.game
     table: list[Sequence[Any]] = [("player", "index", "name", "value")]
     for team, (player, point) in enumerate((("x", result.x), ("y", result.y))):
-        names = game._labels(team, point)
+        names = game._entry_names(team, point)
         for index, value in enumerate(point.flatten().tolist()):
             table.append((player, index, names[index] if names else "", value))
     return csv_text(table)

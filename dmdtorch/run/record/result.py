@@ -149,8 +149,8 @@ class Result:
             facts.append(("game", _CONVEXITY[self.convexity]))
         if self.shortfall and not self.converged:
             facts.append(("why", self.shortfall))
-        facts.append(("x", display.action(self.x, self.game._labels(0, self.x))))
-        facts.append(("y", display.action(self.y, self.game._labels(1, self.y))))
+        facts.append(("x", display.action(self.x, self.game._entry_names(0, self.x))))
+        facts.append(("y", display.action(self.y, self.game._entry_names(1, self.y))))
         regrets = [
             f"team {team[-1]} {_REGRET_MARKS[self.regret_kind[team]]}{max(values):.3g}"
             for team, values in self.average_regret.items()

@@ -38,6 +38,12 @@ def positions(b, size):
     return (7 * b.detach()).long() % size
 
 
+def limits(rows):
+    """A cap and a total for each row."""
+    total = steps(rows).amax(-1, keepdim=True).expand_as(rows).clone()
+    return 0.63 * total, total
+
+
 def steps(b):
     return 0.1 + b.detach().square()
 
@@ -119,6 +125,9 @@ OPERATIONS = [
     lambda a, b, d: (
         a - steps(b) * OPERATORS.capped_threshold(a.detach(), steps(b), 0.63, 1.0)
     ).clamp(0, 0.63),
+    lambda a, b, d: (
+        a - steps(b) * OPERATORS.capped_threshold_each(a.detach(), steps(b), *limits(b))
+    ).clamp(0 * b.detach(), limits(b)[0]),
 ]
 # Which name a view or a gather of rows goes by depends on the caller.
 SYNONYMS = {"alias", "detach", "_index_put_impl", "_embedding_bag", "clone"}
