@@ -20,7 +20,7 @@ def without_totals(table: Table, places: dict[str, int]) -> Table:
     """Leave out the rows that add up all others, those that are on, or the group above them."""
     source, rows = table.source, np.arange(len(table))
     numeric = [places[role] for role in ("high", "linear", "quadratic") if role in places]
-    values, labels = np.nan_to_num(table.values(columns=numeric)), _entry_names(table, places)
+    values, labels = np.nan_to_num(table.values(columns=numeric)), _labels(table, places)
     named = np.array([bool(_TOTAL.fullmatch(label)) for label in labels])
     # Where most generators have no name, a row without one is no sign of a total.
     unnamed = 2 * labels.count("") >= len(labels)
@@ -51,7 +51,7 @@ def without_totals(table: Table, places: dict[str, int]) -> Table:
     return table.take(kept)
 
 
-def _entry_names(table: Table, places: dict[str, int]) -> list[str]:
+def _labels(table: Table, places: dict[str, int]) -> list[str]:
     """Each row's name; failing that, the first word that stands before its numbers."""
     first = min(i for role, i in places.items() if role not in ("names", "status"))
     labels = table.column(places["names"]) if "names" in places else [""] * len(table)
