@@ -52,8 +52,8 @@ class Geometry(ABC):
     shape: tuple[int, ...]
     bounded: bool = True
     nonnegative: bool = False
-    # Where each agent has a set of its own, this is (agents,). Points are then
-    # [..., agents, *shape], and the attributes named in `_stacked` have that axis first.
+    # Where each agent, or each like part of a product, has a set of its own, this holds their
+    # number. Points then have that axis last in their batch, and the `_stacked` attributes first.
     _agent_axis: tuple[int, ...] = ()
     _stacked: ClassVar[tuple[str, ...]] = ()
 

@@ -41,6 +41,10 @@ class Penalty(ABC):
         """The terms for a block of `shape` that begins at `start`, in a vector of `size`."""
         return _Part(self, start, shape, size)
 
+    def _reordered(self, order: Tensor) -> "Penalty":
+        """The terms for a vector whose coordinate i is this penalty's `order[i]`."""
+        return _Reordered(self, order)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -87,6 +91,11 @@ class L1(Penalty):
             return super()._part(start, shape, size)
         return L1(self.weight.expand(size)[start : start + torch.Size(shape).numel()].view(shape))
 
+    def _reordered(self, order: Tensor) -> Penalty:
+        if type(self) is not L1:
+            return super()._reordered(order)
+        return L1(self.weight.expand(len(order))[order])
+
     def __repr__(self) -> str:
         if self.weight.numel() == 1:
             return f"{type(self).__name__}({float(self.weight):g})"
@@ -117,6 +126,24 @@ class _Part(Penalty):
     def prox(self, point: Tensor, steps: Tensor) -> Tensor:
         moved = self._whole.prox(self._padded(point), self._padded(steps))
         return moved[..., self._block].reshape(point.shape)
+
+    def __repr__(self) -> str:
+        return repr(self._whole)
+
+
+class _Reordered(Penalty):
+    """A separable penalty on coordinates in another order."""
+
+    separable = True
+
+    def __init__(self, whole: Penalty, order: Tensor) -> None:
+        self._whole, self._order, self._back = whole, order, order.argsort()
+
+    def value(self, point: Tensor) -> Tensor:
+        return self._whole.value(point[..., self._back])[..., self._order]
+
+    def prox(self, point: Tensor, steps: Tensor) -> Tensor:
+        return self._whole.prox(point[..., self._back], steps[..., self._back])[..., self._order]
 
     def __repr__(self) -> str:
         return repr(self._whole)

@@ -1,6 +1,7 @@
 """Coordinates that belong to one agent."""
 
 import copy
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,15 @@ from dmdtorch.geometry.base import Geometry, Penalised
 from dmdtorch.geometry.penalties import Penalty
 from dmdtorch.geometry.product import Product
 from dmdtorch.geometry.stacking import stacked
+
+
+def _stacked(sets: Sequence[Geometry]) -> Geometry:
+    """`stacked`, and products of like shapes part by part."""
+    parts = [own.parts for own in sets if type(own) is Product]
+    shapes = {tuple(tuple(part.shape) for part in own) for own in parts}
+    if len(parts) == len(sets) > 1 and len(shapes) == 1:
+        return Product(*map(_stacked, zip(*parts, strict=True)))
+    return stacked(sets)
 
 
 class Private(Product):
@@ -53,9 +63,12 @@ class Private(Product):
                     f"Private takes plain sets, not {own!r}. Give a penalty to the game, and mark "
                     "a set as Private only once."
                 )
-        super().__init__(inner := stacked(listed))
+        super().__init__(inner := _stacked(listed))
         self.shape, self.nonnegative = tuple(inner.shape), inner.nonnegative
         self._team = inner._agent_axis if isinstance(sets, Geometry) else (len(listed),)
+
+    def _innermost(self) -> list[Geometry]:
+        return []  # The set inside batches its own parts.
 
     def split(self, point: Tensor) -> tuple[Tensor, ...]:
         return (self._for_each_agent(point),)
@@ -87,7 +100,16 @@ def leaves(geometry: Geometry) -> list[Geometry]:
     if isinstance(geometry, Private) or not isinstance(geometry, Product):
         return [geometry]
     found = [leaf for part in geometry.parts for leaf in leaves(part)]
-    return found if any(isinstance(leaf, Private) for leaf in found) else [geometry]
+    if not any(isinstance(leaf, Private) for leaf in found):
+        return [geometry]
+    runs = [(own, list(run)) for own, run in itertools.groupby(found, _is_private)]
+    return [
+        leaf for own, run in runs for leaf in (run if own or len(run) == 1 else [Product(*run)])
+    ]
+
+
+def _is_private(geometry: Geometry) -> bool:
+    return isinstance(geometry, Private)
 
 
 @dataclass(frozen=True)

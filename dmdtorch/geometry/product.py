@@ -1,13 +1,16 @@
 """Several sets side by side."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry.base import Geometry, Penalised
+from dmdtorch.geometry.batches import Batches
 from dmdtorch.geometry.penalties import Penalty
 from dmdtorch.interior import Constraints
 
@@ -15,11 +18,15 @@ from dmdtorch.interior import Constraints
 class Product(Geometry):
     """X₁ × X₂ × …, with ψ the sum of the parts' mirror maps. A point is one flat vector.
 
+    Many parts of one built-in kind and shape are batched, wherever they stand.
+
     >>> from dmdtorch import Box, Simplex
     >>> both = Product(Simplex(2), Box(0, 4))
     >>> both.split(both.start().float())
     (tensor([0.5000, 0.5000]), tensor([2.]))
     """
+
+    _batches: Batches | None = None  # An earlier release's pickle has none.
 
     def __init__(self, *parts: Geometry) -> None:
         if not parts or not all(isinstance(part, Geometry) for part in parts):
@@ -36,6 +43,12 @@ class Product(Geometry):
         self._terms: dict[int, tuple[Penalty, list[Penalty]]] = {}
         self.shape = (sum(part.size for part in parts),)
         self._agent_axis = max(part._agent_axis for part in parts)
+        self._batches = Batches.of(self._innermost())
+
+    def _innermost(self) -> list[Geometry]:
+        """The parts, with those of plain products in their place."""
+        nested = (part._innermost() if type(part) is Product else [part] for part in self.parts)
+        return [part for own in nested for part in own]
 
     def _with(self, parts: Sequence[Geometry]) -> Geometry:
         return Product(*parts)
@@ -54,21 +67,34 @@ class Product(Geometry):
             for part, piece in zip(self.parts, pieces, strict=True)
         )
 
+    def _pieces(self, *points: Tensor) -> list[tuple[Any, ...]]:
+        """Each part, or each batch of like parts, with its piece of each point."""
+        if (batches := self._batches) is None:
+            return list(zip(self.parts, *map(self.split, points), strict=True))
+        pieces = (batches.split(self._for_each_agent(point)) for point in points)
+        return list(zip(batches.sets, *pieces, strict=True))
+
     def _each(self, method: str, *points: Tensor) -> list[Tensor]:
-        groups = zip(self.parts, *map(self.split, points), strict=True)
-        return [getattr(part, method)(*pieces) for part, *pieces in groups]
+        return [getattr(part, method)(*pieces) for part, *pieces in self._pieces(*points)]
 
     def _join(self, pieces: list[Tensor]) -> Tensor:
-        pairs = zip(self.parts, pieces, strict=True)
-        flat = [piece.flatten(-len(part.shape)) for part, piece in pairs]
+        if batches := self._batches:
+            flat = batches.flat(pieces)
+        else:
+            pairs = zip(self.parts, pieces, strict=True)
+            flat = [piece.flatten(-len(part.shape)) for part, piece in pairs]
         if self._agent_axis:
             batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in flat))
             flat = [piece.expand(*batch, piece.shape[-1]) for piece in flat]
-        return torch.cat(flat, -1)
+        return batches.restored(torch.cat(flat, -1)) if batches else torch.cat(flat, -1)
 
     def _numbers(self, results: list[Tensor]) -> Tensor:
         """The parts' numbers for each point, along the first axis."""
-        return torch.stack(results)
+        return self._batches.numbers(results) if self._batches else torch.stack(results)
+
+    def _by_part(self, function: Callable[..., Tensor], *points: Tensor) -> Tensor:
+        """The point that `function(part, *pieces)` gives, which must take any batch of them."""
+        return self._join([function(*own) for own in self._pieces(*points)])
 
     def project(self, point: Tensor) -> Tensor:
         return self._join(self._each("project", point))
@@ -81,8 +107,7 @@ class Product(Geometry):
 
     def step(self, point: Tensor, gradient: Tensor, lr: float | Tensor) -> Tensor:
         # Folding lr into the gradient spares reshaping it for each part.
-        groups = zip(self.parts, self.split(point), self.split(lr * gradient), strict=True)
-        return self._join([part.step(piece, move, 1.0) for part, piece, move in groups])
+        return self._by_part(lambda part, *own: part.step(*own, 1.0), point, lr * gradient)
 
     def fit_steps(self, steps: Tensor) -> Tensor:
         return self._join(self._each("fit_steps", steps))
@@ -96,12 +121,14 @@ class Product(Geometry):
     def _each_penalised(self, method: str, penalty: Penalty, *points: Tensor) -> list[Tensor]:
         # The parts' penalties are kept, since a compiled round refers to them after this call.
         if id(penalty) not in self._terms or self._terms[id(penalty)][0] is not penalty:
-            starts = itertools.accumulate((part.size for part in self.parts), initial=0)
-            pairs = zip(starts, self.parts, strict=False)
-            terms = [penalty._part(start, tuple(part.shape), self.size) for start, part in pairs]
+            batches = self._batches
+            whole = batches.reordered(penalty) if batches else penalty
+            shapes = batches.shapes if batches else [tuple(part.shape) for part in self.parts]
+            starts = itertools.accumulate(map(math.prod, shapes), initial=0)
+            terms = [whole._part(*own, self.size) for own in zip(starts, shapes, strict=False)]
             self._terms[id(penalty)] = penalty, terms
-        groups = zip(self.parts, *map(self.split, points), self._terms[id(penalty)][1], strict=True)
-        return [getattr(part, method)(*rest) for part, *rest in groups]
+        groups = zip(self._pieces(*points), self._terms[id(penalty)][1], strict=True)
+        return [getattr(part, method)(*pieces, term) for (part, *pieces), term in groups]
 
     def proximal_step(
         self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty
@@ -111,7 +138,7 @@ class Product(Geometry):
         return self._join(self._each_penalised("proximal_step", penalty, point, gradient, steps))
 
     def proximal_gain(self, point: Tensor, gradient: Tensor, penalty: Penalty) -> Tensor:
-        return torch.stack(self._each_penalised("proximal_gain", penalty, point, gradient)).sum(0)
+        return self._numbers(self._each_penalised("proximal_gain", penalty, point, gradient)).sum(0)
 
     def _constraints(self) -> Constraints | None:
         return Constraints.joined(part._constraints() for part in self.parts)
@@ -139,17 +166,21 @@ class Product(Geometry):
         return self._numbers(self._each("contains", point)).all(0)
 
     def extent(self) -> Tensor:
-        return self._join([part.extent() for part in self.parts])
+        return self._join(self._each("extent"))
 
     def start(self) -> Tensor:
-        return self._join([part.start() for part in self.parts])
+        return self._join(self._each("start"))
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        samples = [part.sample(count, generator) for part in self.parts]
-        pairs = zip(self.parts, samples, strict=True)
-        return self._join(
-            [own if part._agent_axis == self._agent_axis else own[:, None] for part, own in pairs]
-        )
+        if batches := self._batches:
+            samples, shapes = batches.samples(count, generator), batches.shapes
+        else:
+            samples = [part.sample(count, generator) for part in self.parts]
+            shapes = [tuple(part.shape) for part in self.parts]
+        # A part that is the same for all agents lacks their axis.
+        axes = [1 + len(self._agent_axis) + len(shape) for shape in shapes]
+        pairs = zip(samples, axes, strict=True)
+        return self._join([own if own.ndim == wanted else own[:, None] for own, wanted in pairs])
 
     @property
     def entropic_simplices(self) -> int:

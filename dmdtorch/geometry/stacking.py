@@ -1,7 +1,7 @@
 """A list of sets, one for each agent, as a single set whose points are `[..., agents, *shape]`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -13,7 +13,6 @@ from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.box import Box, Orthant, Reals
 from dmdtorch.geometry.capped_simplex import CappedSimplex
 from dmdtorch.geometry.penalties import Penalty
-from dmdtorch.geometry.product import Product
 from dmdtorch.geometry.simplex import Simplex
 from dmdtorch.geometry.spectrahedron import Spectrahedron
 from dmdtorch.interior import Constraints
@@ -25,24 +24,27 @@ _KINDS: dict[type, type[Geometry]] = {
 }
 
 
+def likeness(geometry: Geometry) -> Hashable:
+    """What sets must have in common to be batched. Of other kinds, a set is like itself alone."""
+    if kind := _KINDS.get(type(geometry)):
+        return kind, tuple(geometry.shape), vars(geometry).get("mirror"), geometry._agent_axis
+    return id(geometry)
+
+
 def stacked(sets: Sequence[Geometry]) -> Geometry:
     """Sets of one shape as one set, which is the first of them if they are all the same."""
-    first, kind = sets[0], _KINDS.get(type(sets[0]))
+    first = sets[0]
     if all(own is first for own in sets):
         return first
-    products = [own for own in sets if type(own) is Product]
-    if len(products) == len(sets):
-        if len({tuple(tuple(part.shape) for part in own.parts) for own in products}) == 1:
-            return Product(*map(stacked, zip(*(own.parts for own in products), strict=True)))
-    elif kind and len({(_KINDS.get(type(own)), vars(own).get("mirror")) for own in sets}) == 1:
-        joined = object.__new__(kind)
-        vars(joined).update(vars(first), _built_from=None, _agent_axis=(len(sets),))
-        for name in kind._stacked:
-            setattr(joined, name, _rows([getattr(own, name) for own in sets], len(first.shape)))
-        vars(joined).pop("_everything", None)  # The first box's cache.
-        joined.bounded = all(own.bounded for own in sets)
-        return joined
-    return OneByOne(sets)
+    if len(set(map(likeness, sets))) > 1:
+        return OneByOne(sets)
+    joined = object.__new__(_KINDS[type(first)])
+    vars(joined).update(vars(first), _built_from=None, _agent_axis=(len(sets),))
+    for name in joined._stacked:
+        setattr(joined, name, _rows([getattr(own, name) for own in sets], len(first.shape)))
+    vars(joined).pop("_everything", None)  # The first box's cache.
+    joined.bounded = all(own.bounded for own in sets)
+    return joined
 
 
 def _rows(values: list[Any], axes: int) -> Tensor:

@@ -26,6 +26,9 @@ class _Blocks(Product):
         super().__init__(block)
         self.shape, self.agents, self._agent_axis = (agents * block.size,), agents, ()
 
+    def _innermost(self) -> list[Geometry]:
+        return []
+
     def split(self, point: Tensor) -> tuple[Tensor, ...]:
         return (point.unflatten(-1, (self.agents, *self.parts[0].shape)),)
 
@@ -65,6 +68,9 @@ class _Blocks(Product):
 
 class _Whole(Product):
     """Its parts take their terms of a penalty whether or not that is separable within them."""
+
+    def _innermost(self) -> list[Geometry]:
+        return []  # Each part batches its own.
 
     def proximal_step(
         self, point: Tensor, gradient: Tensor, steps: Tensor, penalty: Penalty

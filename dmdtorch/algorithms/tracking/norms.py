@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from dmdtorch.geometry import Geometry, Penalised, Product
-from dmdtorch.graphs.links import column
 
 
 def total(rows: Any) -> Any:
@@ -32,8 +31,7 @@ def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
     if isinstance(geometry, Penalised):
         return along_face(geometry.plain, gradient, weights)
     if isinstance(geometry, Product):
-        parts = zip(geometry.parts, geometry.split(gradient), geometry.split(weights), strict=True)
-        return torch.cat([along_face(*part).flatten(1) for part in parts], 1).view_as(gradient)
+        return geometry._by_part(along_face, gradient, weights)
     if type(geometry).tangent is Geometry.tangent:
         return gradient
     limits, whole = torch.finfo(gradient.dtype), gradient * weights
@@ -42,8 +40,8 @@ def along_face(geometry: Geometry, gradient: Tensor, weights: Tensor) -> Tensor:
     # A normal that is mostly rounding points anywhere, and would take away a part of the tangent.
     normal = torch.where(size > limits.eps**0.5 * scale, normal / size.clamp_min(limits.tiny), 0)
     weighted = normal * weights
-    share = total(weighted * gradient) / total(weighted * normal).clamp_min(limits.tiny)
-    return gradient - column(share, gradient) * normal
+    along, full = ((weighted * own).sum(geometry.axes, keepdim=True) for own in (gradient, normal))
+    return gradient - along / full.clamp_min(limits.tiny) * normal
 
 
 def on_grid(values: Any, points: int) -> Any:
