@@ -62,7 +62,7 @@ def _solver_for(joint: Joint) -> Solver | None:
         return None
     if not joint.prober.placed.smooth[0] and any(map(kinks.found, joint.teams)):
         return None
-    return Solver(_MeanField(joint), constraints)
+    return Solver(_MeanField(joint), constraints.dense())
 
 
 def _best(joint: Joint, solver: Solver, iterates: Sequence[Iterate]) -> tuple[Tensor, float]:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from dmdtorch.algorithms.agreement import Agreement
-from dmdtorch.algorithms.newton import Newton
+from dmdtorch.algorithms.newton import Newton, suitability
 from dmdtorch.algorithms.newton.delivery import Undelivered
 from dmdtorch.algorithms.newton.pairs import PairSums
+from dmdtorch.algorithms.newton.sparse_sums import SparseSums
 from dmdtorch.algorithms.newton.sums import Spending, Sums
 from dmdtorch.draws import Index
 from dmdtorch.engines.round import COSTS, SPENT, Ending, Outcome, Round
@@ -19,9 +20,10 @@ from dmdtorch.geometry import Geometry
 from dmdtorch.graphs.communication import Communication, State
 from dmdtorch.interior import Iterate, Status
 from dmdtorch.interior.solver import MOST_STEPS
+from dmdtorch.interior.sparse import FillError
 from dmdtorch.problem.placed import PlacedGame
 
-_UNDELIVERED = -1
+_UNDELIVERED, _TOO_FULL = -1, -2
 # A start that allows no step is moved by this share of the set, and that way turned at random.
 _NUDGE = 1e-3
 _ENDINGS = {
@@ -29,6 +31,7 @@ _ENDINGS = {
     Status.BLOCKED: "it found no step along which the derivatives were finite and smooth",
     Status.SLOW: f"it had not settled after {MOST_STEPS} steps",
     _UNDELIVERED: "a link of its spanning trees stopped working",
+    _TOO_FULL: "its sparse matrix, or the factors of that, would have had too many entries",
 }
 
 
@@ -53,7 +56,8 @@ class NewtonRound(Round):
     ) -> None:
         self.placed, self.communication, self.algorithm = placed, communication, algorithm
         self.agreement, self._sets = Agreement(), placed.sets
-        self._sums = (PairSums if any(placed.sharing) else Sums)(placed.precise, communication)
+        whole = SparseSums if suitability.is_sparse(placed.game) else Sums
+        self._sums = (PairSums if any(placed.sharing) else whole)(placed.precise, communication)
         self._solver = self._sums.solver(daring=has_tol)
         self._blank = self._solver.blank(self._sums.rows)
         self._sparse = bool(self._solver.constraints.l1.any())
@@ -104,8 +108,9 @@ class NewtonRound(Round):
             iterate = solver.step(iterate) if begun else self._first_step()
             if iterate.length:
                 after = self._estimate(iterate, before)
-        except Undelivered:
-            iterate = dataclasses.replace(iterate, status=iterate.status * 0 + _UNDELIVERED)
+        except (Undelivered, FillError) as error:
+            status = _TOO_FULL if isinstance(error, FillError) else _UNDELIVERED
+            iterate = dataclasses.replace(iterate, status=iterate.status * 0 + status)
         return iterate, before, after, sums.spending
 
     def _first_step(self) -> Iterate:

@@ -56,6 +56,8 @@ class Geometry(ABC):
     # number. Points then have that axis last in their batch, and the `_stacked` attributes first.
     _agent_axis: tuple[int, ...] = ()
     _stacked: ClassVar[tuple[str, ...]] = ()
+    # Whether it holds a large sparse polytope, where each `retract` takes a linear solve.
+    _sparse: bool = False
 
     def __init_subclass__(cls, **options: object) -> None:
         """A subclass that changes a set does not inherit the shortcuts that hold for its parent."""
@@ -285,7 +287,7 @@ class Penalised(Geometry):
             raise InputError(f"{plain!r} has a penalty already. Write the sum as one Penalty.")
         self.shape, self.bounded = tuple(plain.shape), plain.bounded
         self.plain, self.term = plain, term._fitted(self.shape)
-        self._agent_axis = plain._agent_axis
+        self._agent_axis, self._sparse = plain._agent_axis, plain._sparse
         self._try_once()
 
     def _try_once(self) -> None:

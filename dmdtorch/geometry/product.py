@@ -40,6 +40,7 @@ class Product(Geometry):
             )
         self.parts = parts
         self.bounded = all(part.bounded for part in parts)
+        self._sparse = any(part._sparse for part in parts)
         self._terms: dict[int, tuple[Penalty, list[Penalty]]] = {}
         self.shape = (sum(part.size for part in parts),)
         self._agent_axis = max(part._agent_axis for part in parts)

@@ -3,15 +3,17 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
+from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map, tree_map_only
 
+from dmdtorch import arguments
 from dmdtorch.interior.linear import times
 
 _ROUNDING = 64 * torch.finfo(torch.float64).eps
@@ -33,7 +35,8 @@ class Sphere(NamedTuple):
 class Constraints:
     """Flat float64 points z with low ≤ z ≤ high, A_eq·z = b_eq and A_ub·z ≤ b_ub.
 
-    Where each problem of a batch has a set of its own, every tensor has that axis first.
+    Where each problem of a batch has a set of its own, every tensor has that axis first. A single
+    set's A_eq and A_ub may both be SciPy's CSR arrays, and its field must then give a `Sparse`.
 
     Attributes:
         inside: a point that meets every inequality strictly. Only a coordinate whose two bounds
@@ -47,9 +50,9 @@ class Constraints:
     inside: Tensor
     low: Tensor
     high: Tensor
-    A_eq: Tensor
+    A_eq: Any
     b_eq: Tensor
-    A_ub: Tensor
+    A_ub: Any
     b_ub: Tensor
     l1: Tensor
     spheres: tuple[Sphere, ...] = ()
@@ -62,8 +65,8 @@ class Constraints:
         low: Tensor | float = -math.inf,
         high: Tensor | float = math.inf,
         *,
-        equations: tuple[Tensor, Tensor] | None = None,
-        inequalities: tuple[Tensor, Tensor] | None = None,
+        equations: tuple[Any, Tensor] | None = None,
+        inequalities: tuple[Any, Tensor] | None = None,
         spheres: tuple[Sphere, ...] = (),
         matrices: tuple[tuple[int, int], ...] = (),
         batch: tuple[int, ...] = (),
@@ -101,15 +104,22 @@ class Constraints:
             return None
         if batch := max(part.batch for part in parts):
             parts = [
-                p if p.batch else p._mapped(lambda t: t.expand(*batch, *t.shape)) for p in parts
+                p if p.batch else p.dense()._mapped(lambda t: t.expand(*batch, *t.shape)) for p in parts
             ]
         *starts, size = itertools.accumulate((part.size for part in parts), initial=0)
         placed = list(zip(starts, parts, strict=True))
         vectors = ("inside", "low", "high", "b_eq", "b_ub", "l1")
+
+        def rows(name: str) -> Any:
+            if any(part.is_sparse for part in parts):
+                return sparse.block_diag([sparse.csr_array(getattr(p, name)) for p in parts], "csr")
+            blocks = [pad(getattr(p, name), (at, size - at - p.size)) for at, p in placed]
+            return torch.cat(blocks, -2)
+
         return cls(
             **{name: torch.cat([getattr(part, name) for part in parts], -1) for name in vectors},
-            A_eq=torch.cat([pad(p.A_eq, (at, size - at - p.size)) for at, p in placed], -2),
-            A_ub=torch.cat([pad(p.A_ub, (at, size - at - p.size)) for at, p in placed], -2),
+            A_eq=rows("A_eq"),
+            A_ub=rows("A_ub"),
             spheres=tuple(s._replace(start=at + s.start) for at, p in placed for s in p.spheres),
             matrices=tuple((at + start, n) for at, p in placed for start, n in p.matrices),
         )
@@ -126,7 +136,7 @@ class Constraints:
             != 1
         ):
             return None
-        entries = [part._entries() for part in parts]
+        entries = [part.dense()._entries() for part in parts]
         for kind, right in (("eq", 0.0), ("ub", 1.0)):
             most = max(len(own[f"b_{kind}"]) for own in entries)
             for own in entries:
@@ -146,6 +156,19 @@ class Constraints:
     @property
     def batch(self) -> tuple[int, ...]:
         return tuple(self.inside.shape[:-1])
+
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.A_eq, Tensor)
+
+    def dense(self) -> Self:
+        """The same, for a batch of problems or a dense Jacobian."""
+        if not self.is_sparse:
+            return self
+        what = f"a dense copy of the constraints on {self.size:,} variables"
+        arguments.fits_in_memory(what, 8 * self.size * (len(self.b_eq) + len(self.b_ub)))
+        A_eq, A_ub = (torch.from_numpy(own.toarray()) for own in (self.A_eq, self.A_ub))
+        return replace(self, A_eq=A_eq.to(self.inside), A_ub=A_ub.to(self.inside))
 
     def _entries(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -168,9 +191,10 @@ class Constraints:
         )
 
     @cached_property
-    def _rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        rows = torch.cat([self.A_eq, -self.A_eq, self.A_ub], -2)
-        return rows, _ROUNDING * rows.abs(), torch.cat([self.b_eq, -self.b_eq, self.b_ub], -1)
+    def _rows(self) -> tuple[Any, Any, Tensor]:
+        blocks = [self.A_eq, -self.A_eq, self.A_ub]
+        rows = sparse.vstack(blocks) if self.is_sparse else torch.cat(blocks, -2)
+        return rows, _ROUNDING * abs(rows), torch.cat([self.b_eq, -self.b_eq, self.b_ub], -1)
 
     @property
     def unknowns(self) -> int:

@@ -7,10 +7,8 @@ with those held and the others ignored gives the answer of an affine problem exa
 import torch
 from torch import Tensor
 
-from dmdtorch.interior.arrow import Arrow
 from dmdtorch.interior.coupling import Coupling
-from dmdtorch.interior.lagrangian import Lagrangian
-from dmdtorch.interior.linear import Matrix
+from dmdtorch.interior.lagrangian import AnyMatrix, Lagrangian
 
 # A slack or a dual that is 0 at the answer may come out below it, by this share of its last value.
 _OVERSHOOT = 1e-3
@@ -19,7 +17,7 @@ _OVERSHOOT = 1e-3
 def landing(
     form: Lagrangian,
     coupling: Coupling,
-    matrix: Matrix | Arrow,
+    matrix: AnyMatrix,
     unknowns: Tensor,
     residual: Tensor,
     closing: Tensor,

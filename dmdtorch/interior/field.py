@@ -5,6 +5,7 @@ from typing import Protocol
 from torch import Tensor
 
 from dmdtorch.interior.arrow import Arrow
+from dmdtorch.interior.sparse import Sparse
 
 
 class Field(Protocol):
@@ -12,10 +13,10 @@ class Field(Protocol):
 
     def __call__(self, points: Tensor) -> Tensor: ...
 
-    def jacobian(self, points: Tensor) -> Tensor | Arrow:
+    def jacobian(self, points: Tensor) -> Tensor | Arrow | Sparse:
         """`[problems, size, size]`, with row i the gradient of Fᵢ; or one for all problems.
 
-        The parts of one problem give an `Arrow`.
+        The parts of one problem give an `Arrow`, and a single problem may give a `Sparse`.
         """
 
     @property

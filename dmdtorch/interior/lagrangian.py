@@ -9,14 +9,20 @@ Multipliers stay in the linear system. Eliminating them would add terms of 1/μ 
 and drown it.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from dmdtorch.interior.arrow import Arrow
 from dmdtorch.interior.constraints import Constraints
 from dmdtorch.interior.coupling import Coupled, Coupling
 from dmdtorch.interior.linear import Matrix, times
+from dmdtorch.interior.sparse import Sparse
+
+AnyMatrix = Matrix | Arrow | Sparse
 
 
 class Lagrangian:
@@ -36,9 +42,8 @@ class Lagrangian:
 
     def __init__(self, constraints: Constraints) -> None:
         self.constraints, self.size = constraints, constraints.size
-        low, high, l1, A_eq, b_eq, A_ub, b_ub = (
-            getattr(constraints, name).cpu().numpy()
-            for name in ("low", "high", "l1", "A_eq", "b_eq", "A_ub", "b_ub")
+        low, high, l1, b_eq, b_ub = (
+            getattr(constraints, name).cpu().numpy() for name in ("low", "high", "l1", "b_eq", "b_ub")
         )
 
         def in_any(flags: np.ndarray) -> np.ndarray:
@@ -52,12 +57,21 @@ class Lagrangian:
 
         # Two equal bounds leave no interior, so they count as an equation.
         fixed = low == high
-        pinned, sparse = np.flatnonzero(in_any(fixed)), np.flatnonzero(in_any(l1 != 0))
-        pins, terms = (
-            flags[..., at, None] * (at[:, None] == np.arange(self.size)).astype(float)
-            for at, flags in ((pinned, fixed), (sparse, l1 != 0))
-        )
-        rows, weights = joined(A_eq, pins, A_ub, terms, axis=-2), l1[..., sparse]
+        pinned, costly = np.flatnonzero(in_any(fixed)), np.flatnonzero(in_any(l1 != 0))
+        A_eq, A_ub, weights = constraints.A_eq, constraints.A_ub, l1[..., costly]
+        self._rows: Any
+        if constraints.is_sparse:
+            units = sparse.eye_array(self.size, format="csr")
+            self._rows = sparse.vstack([A_eq, units[pinned], A_ub, units[costly]], "csr")
+            tied = abs(A_eq).sum(0) + abs(A_ub).sum(0) > 0
+        else:
+            A_eq, A_ub = A_eq.cpu().numpy(), A_ub.cpu().numpy()
+            pins, terms = (
+                flags[..., at, None] * (at[:, None] == np.arange(self.size)).astype(float)
+                for at, flags in ((pinned, fixed), (costly, l1 != 0))
+            )
+            self._rows = tensor(joined(A_eq, pins, A_ub, terms, axis=-2))
+            tied = A_eq.any(-2) | A_ub.any(-2)
         rights = joined(b_eq, np.where(fixed, low, 0)[..., pinned], b_ub, 0 * weights)
         free = np.full((*constraints.batch, b_eq.shape[-1] + len(pinned)), np.inf)
         balls = np.zeros((*constraints.batch, len(constraints.spheres)))
@@ -68,7 +82,6 @@ class Lagrangian:
         present = np.isfinite(limits := ends[..., upper, at])
         blocks = [start + np.arange(n * n) for start, n in constraints.matrices]
         entries = np.zeros((*constraints.batch, sum(map(len, blocks))))
-        tied = A_eq.any(-2) | A_ub.any(-2)
         for ball in constraints.spheres:
             tied[..., ball.block] = True
 
@@ -80,9 +93,9 @@ class Lagrangian:
         self.absent = None if present.all() else self.sign == 0
         self.constrained = tensor(tied | np.isfinite(low) | np.isfinite(high))
         self.outward = tensor(~tied * (1.0 * np.isfinite(low) - np.isfinite(high)))
-        self._rows, self._rights, self._sparse = tensor(rows), tensor(rights), tensor(sparse)
-        self._linear = slice(self.size, self.size + rows.shape[-2])
-        self._terms = slice(self._linear.stop - len(sparse), self._linear.stop)
+        self._rights, self._sparse = tensor(rights), tensor(costly)
+        self._linear = slice(self.size, self.size + rights.shape[-1])
+        self._terms = slice(self._linear.stop - len(costly), self._linear.stop)
 
     def keep(self, problems: slice) -> None:
         """Drop the batch's other problems. The unknowns and slacks stay those of all."""
@@ -119,15 +132,18 @@ class Lagrangian:
 
     def field(self, unknowns: Tensor, field: Tensor) -> Tensor:
         """The field of all unknowns, from that of z."""
-        pulled = field + times(self._rows.mT, unknowns[:, self._linear])
+        columns = self._rows.T if self.constraints.is_sparse else self._rows.mT
+        pulled = field + times(columns, unknowns[:, self._linear])
         rooms = [self._rights - times(self._rows, unknowns[:, : self.size])]
         for block, place, offset, radius in self._balls(unknowns):
             pulled[:, block] += unknowns[:, place, None] * offset
             rooms.append((radius**2 - offset.square().sum(1, keepdim=True)) / 2)
         return torch.cat([pulled, *rooms], 1)
 
-    def matrix(self, unknowns: Tensor, jacobian: Tensor | Arrow, parts: Coupling) -> Matrix | Arrow:
-        """The Jacobian of `field`, from that of z's field."""
+    def matrix(self, unknowns: Tensor, jacobian: Tensor | Arrow | Sparse, parts: Coupling) -> AnyMatrix:
+        """The Jacobian of `field`, from that of z's field. It is sparse if the rows are."""
+        if isinstance(jacobian, Sparse):
+            return self._extended_sparse(unknowns, jacobian)
         if isinstance(jacobian, Tensor):
             return Matrix(self._extended(unknowns, jacobian), self.at[: self.bounds])
         assert isinstance(parts, Coupled)
@@ -150,6 +166,15 @@ class Lagrangian:
             matrix[:, block, block].diagonal(0, 1, 2).add_(unknowns[:count, place, None])
             matrix[:, block, at], matrix[:, at, block] = offset, -offset
         return matrix
+
+    def _extended_sparse(self, unknowns: Tensor, jacobian: Sparse) -> Sparse:
+        rows, curvature = [self._rows], np.zeros(self.size)
+        for block, place, offset, _ in self._balls(unknowns):
+            normal = np.zeros((1, self.size))
+            normal[:, block], curvature[block] = offset.cpu(), unknowns[0, place].item()
+            rows.append(sparse.csr_array(normal))
+        border, own = sparse.vstack(rows), jacobian.entries + sparse.diags_array(curvature)
+        return Sparse(sparse.block_array([[own, border.T], [-border, None]]))
 
     def sparse_point(self, unknowns: Tensor, held: Tensor) -> Tensor:
         """z, which is 0 wherever an ℓ₁ term's multiplier is not `held` at ±weight."""

@@ -6,6 +6,7 @@ singular where the answer or its multipliers are not unique, and its entries may
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 Solve = Callable[[Tensor], Tensor]
 
+# A dense factorisation of this size takes a few seconds, and its matrix 0.3 GB.
+MOST_UNKNOWNS = 6_000
 # Each pass halves the digits by which the rows' sizes differ.
 _RUIZ_PASSES = 2
 # Added to the diagonal of the equilibrated matrix. It stands well above rounding, so that noise
@@ -24,7 +27,10 @@ _WORTH_ELIMINATING = 200
 _TRUSTED = 1e-5
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def times(matrix: Any, vector: Tensor) -> Tensor:
+    """For each row of `vector`. The matrix is one for each, or one for all, which may be SciPy's."""
+    if not isinstance(matrix, Tensor):
+        return torch.from_numpy(matrix @ vector.cpu().numpy().T).T.to(vector)
     if matrix.ndim == 2:
         return vector.mm(matrix.T)
     return vector.unsqueeze(1).matmul(matrix.mT).squeeze(1)

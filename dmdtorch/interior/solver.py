@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 
 from dmdtorch.interior import cones, face
-from dmdtorch.interior.arrow import Arrow, ArrowSystem
+from dmdtorch.interior.arrow import ArrowSystem
 from dmdtorch.interior.constraints import Constraints
 from dmdtorch.interior.coupling import Coupled, Coupling
 from dmdtorch.interior.field import Field
-from dmdtorch.interior.lagrangian import Lagrangian
-from dmdtorch.interior.linear import REGULARISATION, Matrix, System
+from dmdtorch.interior.lagrangian import AnyMatrix, Lagrangian
+from dmdtorch.interior.linear import REGULARISATION, System
+from dmdtorch.interior.sparse import SparseSystem
 from dmdtorch.interior.start import first_point
+
+_AnySystem = System | ArrowSystem | SparseSystem
 
 _EPS = torch.finfo(torch.float64).eps
 # A step goes this share of the way to the boundary.
@@ -140,7 +143,7 @@ class Solver:
         self.constraints = self.form.constraints
         self._degree = max(1, self.form.bounds + sum(n for _, n in constraints.matrices))
         self._affine = field.affine and not constraints.spheres
-        self._matrix: Matrix | Arrow | None = None
+        self._matrix: AnyMatrix | None = None
 
     def point(self, iterate: Iterate) -> Tensor:
         """z. It is inside all constraints, except that it may have left a ball."""
@@ -194,7 +197,7 @@ class Solver:
 
     def linearised(
         self, iterate: Iterate
-    ) -> tuple[Matrix | Arrow, cones.Cone, System | ArrowSystem]:
+    ) -> tuple[AnyMatrix, cones.Cone, _AnySystem]:
         """The problem's Jacobian at an iterate, its cones, and both as one factorised system."""
         form, unknowns = self.form, iterate.unknowns
         if self._matrix is None or not self._affine:
@@ -265,8 +268,8 @@ class Solver:
         change: Tensor,
         length: Tensor,
         promise: Tensor,
-        matrix: Matrix | Arrow,
-        system: System | ArrowSystem,
+        matrix: AnyMatrix,
+        system: _AnySystem,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A length for which the linearisation holds, or else 0; and the unknowns and F there.
 

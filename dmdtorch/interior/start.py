@@ -6,11 +6,9 @@ A step can shrink a slack 200 times but only about double it, so too far out is 
 import torch
 from torch import Tensor
 
-from dmdtorch.interior.arrow import Arrow
 from dmdtorch.interior.coupling import Coupling
 from dmdtorch.interior.field import Field
-from dmdtorch.interior.lagrangian import Lagrangian
-from dmdtorch.interior.linear import Matrix
+from dmdtorch.interior.lagrangian import AnyMatrix, Lagrangian
 
 # A given point is moved this share of the way to the middle of the set.
 _INWARD = 0.01
@@ -39,7 +37,7 @@ def first_point(
     return _far_out(form, coupling, field, points, slopes)
 
 
-def _natural_sizes(matrix: Matrix | Arrow, constant: Tensor) -> Tensor:
+def _natural_sizes(matrix: AnyMatrix, constant: Tensor) -> Tensor:
     """The sizes of w at which the terms of matrix·w + constant are most alike.
 
     This is Curtis and Reid's scaling, a least-squares fit of logarithms, with the constant as one

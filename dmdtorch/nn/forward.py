@@ -156,7 +156,8 @@ class Pass:
         if given.keys() - {"algorithm", "device", "seed", "steps", "tol"}:
             return None
         forms = (own._constraints() for own in self._sets)
-        return Constraints.joined(forms) if isinstance(settings.algorithm, Newton) else None
+        form = Constraints.joined(forms) if isinstance(settings.algorithm, Newton) else None
+        return form and form.dense()
 
     def _group(self, games: Tensor, form: Constraints | None) -> Tensor:
         points, conditions = LIKE.new_full((len(games), self.actions.size), torch.nan), None

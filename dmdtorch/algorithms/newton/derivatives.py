@@ -43,16 +43,17 @@ def gradients(placed: PlacedGame, point: Sequence[Tensor]) -> list[Tensor]:
 
 @torch.enable_grad()
 def curvatures(
-    placed: PlacedGame, team: int, point: Sequence[Tensor], count: int | None = None
+    placed: PlacedGame, team: int, point: Sequence[Tensor], weights: Tensor | None = None
 ) -> list[Tensor | None]:
     """`[agents, size, that team's size]` for each team of `curved_in`; None where it is all 0.
 
-    With `count`, only the rows of so many of the team's first coordinates.
+    With `weights`, `[count, size]`, only those `count` weighted sums of the rows.
     """
     costs, sides, size = placed.costs[team], curved_in(placed, team), placed.sets[team].size
     if not costs.agents:
         return [None] * len(sides)
-    units = torch.eye(count or size, size).to(placed.like)[:, None].expand(-1, costs.agents, -1)
+    units = (torch.eye(size) if weights is None else weights).to(placed.like)
+    units = units[:, None].expand(-1, costs.agents, -1)
     if costs.bilinear:
         product = costs.bilinear.times_y if team else costs.bilinear.x_times
         across = (product(units, *costs.arguments).transpose(0, 1) for _ in sides[1:])
@@ -66,8 +67,8 @@ def curvatures(
         return [None] * len(sides)
 
     def rows(unit: Tensor, inputs: Sequence[int]) -> tuple[Tensor, ...]:
-        leaves, weights = [spread[side] for side in inputs], unit.view(slope.shape)
-        return torch.autograd.grad(slope, leaves, weights, retain_graph=True, allow_unused=True)
+        leaves, shaped = [spread[side] for side in inputs], unit.view(slope.shape)
+        return torch.autograd.grad(slope, leaves, shaped, retain_graph=True, allow_unused=True)
 
     used = [side for side, row in zip(sides, rows(units[0], sides), strict=True) if row is not None]
     if not used:

@@ -39,7 +39,7 @@ class PairSums(Sums):
 
     def solver(self, *, daring: bool) -> Solver:
         assert self._placed.constraints is not None
-        constraints = self._placed.constraints.to(self._placed.like.device)
+        constraints = self._placed.constraints.dense().to(self._placed.like.device)
         return Solver(self, constraints, daring=daring, parts=self._parts)
 
     def run(self, work: Callable[[], T]) -> T:

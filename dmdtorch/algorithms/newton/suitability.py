@@ -7,19 +7,18 @@ from dmdtorch.certify import kinks
 from dmdtorch.certify.probing import Prober
 from dmdtorch.errors import first_line
 from dmdtorch.faults import Faults
+from dmdtorch.interior.linear import MOST_UNKNOWNS
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 
-# A dense factorisation of this size takes a few seconds, and its matrix 0.3 GB.
-_MOST_UNKNOWNS = 6_000
 # All agents' second derivatives together; 1 GB.
 _MOST_NUMBERS = 2**27
 
 
 def _too_large(unknowns: int) -> str | None:
-    if unknowns <= _MOST_UNKNOWNS:
+    if unknowns <= MOST_UNKNOWNS:
         return None
-    return f"its matrix would have {unknowns:,} rows, and its limit is {_MOST_UNKNOWNS:,}"
+    return f"its matrix would have {unknowns:,} rows, and its limit is {MOST_UNKNOWNS:,}"
 
 
 def _too_many(numbers: int) -> str | None:
@@ -29,6 +28,11 @@ def _too_many(numbers: int) -> str | None:
         f"the agents' second derivatives would be {numbers:,} numbers, and its limit is "
         f"{_MOST_NUMBERS:,}"
     )
+
+
+def is_sparse(game: Game) -> bool:
+    """Whether the linear systems are, whose size then shows only once the method has begun."""
+    return (game.x._sparse or game.y._sparse) and not any(game.team_sharing)
 
 
 def from_description(
@@ -47,6 +51,8 @@ def from_description(
         return "the game's list of actions grows during the run"
     if device.type == "mps":
         return "it needs float64, which this device lacks"
+    if is_sparse(game):
+        return None
     size = game.x.size + game.y.size
     if reason := _too_large(size):
         return reason
@@ -69,6 +75,8 @@ def from_sets(placed: PlacedGame) -> str | None:
     if private and placed.ranks.size > placed.agents[0]:
         return "with private variables it needs an agent in every process"
     if constraints := placed.constraints:
+        if is_sparse(placed.game):
+            return None
         return _too_large(constraints.unknowns) or _too_many(private and _held_by_pairs(placed))
     lacking = next(geometry for geometry in placed.all_sets if not geometry._constraints())
     return (
@@ -83,7 +91,7 @@ def _failure(placed: PlacedGame) -> str | None:
     point = [geometry.start().to(placed.like) for geometry in placed.sets]
     try:
         for team in (0, 1):
-            derivatives.curvatures(placed, team, point, count=1)
+            derivatives.curvatures(placed, team, point, torch.eye(1, placed.sets[team].size))
     except Exception as error:
         return first_line(error).rstrip(".")
     return None

@@ -52,7 +52,7 @@ class Sums:
         self._ups, self._delivery = ups, Delivery(communication, ups, downs)
         self._sizes = [geometry.size for geometry in placed.sets]
         self.estimates: Sequence[Tensor] = ()
-        self._jacobian: Tensor | None = None
+        self._jacobian: Any = None
         self.affine = not placed.ranks.any(any(c.agents and not c.bilinear for c in placed.costs))
 
     @cached_property
@@ -75,6 +75,9 @@ class Sums:
     def __call__(self, points: Tensor) -> Tensor:
         if self.affine:
             return points.mm(self.jacobian(points)[0].T)
+        return self._summed_gradients(points)
+
+    def _summed_gradients(self, points: Tensor) -> Tensor:
         self._placed.ranks.request("_gradients", points)
         self._spend(1, self._sizes)
         return self._gradients(points)

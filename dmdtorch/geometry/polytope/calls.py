@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmdtorch import arguments
 from dmdtorch.geometry import operators
 
 
@@ -51,6 +52,9 @@ def _step(region: int, *tensors: Tensor) -> Tensor:
 
 
 def _sensitivity(region: int, *tensors: Tensor) -> Tensor:
+    size = tensors[0].shape[-1]
+    what = f"the derivative of a step in a polytope of {size:,} variables, which is dense,"
+    arguments.fits_in_memory(what, 8 * size * (tensors[0].numel() + 16 * size))
     return _by_row(operators.owner(region).sensitivity, tensors, 2, _eps(tensors[0]))
 
 
@@ -60,6 +64,11 @@ def _minimizer(region: int, *tensors: Tensor) -> Tensor:
 
 def _gain(region: int, *tensors: Tensor) -> Tensor:
     return _by_row(operators.owner(region).gain, tensors, 0, _eps(tensors[0]))
+
+
+def _tangent(region: int, vectors: Tensor) -> Tensor:
+    rows = vectors.cpu().double().reshape(-1, vectors.shape[-1])
+    return operators.owner(region).tangent(rows).reshape(vectors.shape).to(vectors)
 
 
 def _operator(name: str, parameters: str, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -76,4 +85,5 @@ def _operator(name: str, parameters: str, function: Callable[..., Tensor]) -> Ca
 step = _operator("step", "point gradient steps start", _step)
 sensitivity = _operator("sensitivity", "answer steps", _sensitivity)
 minimizer = _operator("minimizer", "direction low high", _minimizer)
+tangent = _operator("tangent", "vectors", _tangent)
 gain = _operator("gain", "point gradient low high", _gain)

@@ -4,40 +4,60 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import bounds
-from dmdtorch.geometry.polytope import interior
+from dmdtorch.geometry.polytope import interior, programs
 from dmdtorch.geometry.polytope.region import Region
+from dmdtorch.geometry.polytope.flat import Saddle
+from dmdtorch.geometry.polytope.sparse_region import SparseRegion
 from dmdtorch.geometry.polytope.system import System, equilibration
 from dmdtorch.geometry.polytope.tableau import Array, Indices
+from dmdtorch.sparse import finite_csr, is_sparse
+
+# Beyond so many variables and rows, of which at most this share meet, the rows are kept sparse.
+_LARGE, _SPARSE = 1_000, 0.1
+_DOUBLE = 1e-12
 
 
-def _dense(matrix: Any) -> Any:
-    if isinstance(matrix, Tensor):
-        return matrix.to_dense()
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
-
-
-def _rows(kind: str, matrix: Any, limits: Any) -> tuple[Tensor, Tensor] | None:
+def _rows(kind: str, matrix: Any, limits: Any) -> tuple[Any, Tensor] | None:
     if matrix is None and limits is None:
         return None
     if matrix is None or limits is None:
         raise InputError(f"a polytope takes A_{kind} and b_{kind} together, and got only one.")
-    matrix = torch.atleast_2d(arguments.finite_tensor(f"a polytope's A_{kind}", _dense(matrix)))
+    name = f"a polytope's A_{kind}"
+    if is_sparse(matrix) and matrix.ndim == 2:
+        matrix = finite_csr(name, matrix)
+    else:
+        row = matrix.toarray() if sparse.issparse(matrix) else matrix
+        row = row.to_dense() if isinstance(row, Tensor) else row
+        matrix = torch.atleast_2d(arguments.finite_tensor(name, row))
     limits = arguments.finite_tensor(f"a polytope's b_{kind}", limits)
-    if matrix.dim() > 2 or not matrix.shape[1] or limits.shape not in ((), (len(matrix),)):
+    if matrix.ndim > 2 or not matrix.shape[1] or limits.shape not in ((), matrix.shape[:1]):
         raise InputError(
             f"a polytope's A_{kind} has shape {tuple(matrix.shape)} and its b_{kind} "
             f"{tuple(limits.shape)}. They must be [constraints, variables] and [constraints]."
         )
-    return matrix, limits.expand(len(matrix))
+    return matrix, limits.expand(matrix.shape[0])
 
 
-def checked(A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, low: Any, high: Any) -> list[Tensor]:
-    """All six as float64 tensors of full shape, with no rows for a pair that is left out."""
+def _stored(matrices: list[Any], *, learned: bool) -> list[Any]:
+    """Both as CSR arrays if they are large and sparse, and else as tensors."""
+    size, rows = matrices[0].shape[1], sum(own.shape[0] for own in matrices)
+    entries = sum(int(own.count_nonzero()) for own in matrices)
+    if size + rows > _LARGE and entries <= _SPARSE * size * (size + rows) and not learned:
+        return [sparse.csr_array(own) for own in matrices]
+    what = f"a polytope in {size:,} variables, which is dense when it is "
+    what += "learned," if learned else "this full,"
+    arguments.fits_in_memory(what, 100 * size * (size + rows))
+    return [torch.from_numpy(own.toarray()) if sparse.issparse(own) else own for own in matrices]
+
+
+def checked(A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, low: Any, high: Any, *, learned: bool) -> list[Any]:
+    """All six in float64 and of full shape, with no rows for a pair that is left out."""
     pairs = {"A_ub": _rows("ub", A_ub, b_ub), "A_eq": _rows("eq", A_eq, b_eq)}
     lower, upper = bounds.checked("polytope", low, high)
     sizes = {name: pair[0].shape[1] for name, pair in pairs.items() if pair}
@@ -56,15 +76,14 @@ def checked(A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, low: Any, high: Any) -> 
     size = max(sizes.values())
     none = lower.new_zeros(0, size), lower.new_zeros(0)
     parts = [part for pair in pairs.values() for part in pair or none]
-    count = size + len(parts[0]) + len(parts[2])
-    arguments.fits_in_memory(f"a polytope in {size:,} variables", 100 * size * count)
+    parts[::2] = _stored(parts[::2], learned=learned)
     return [*parts, lower.expand(size).clone(), upper.expand(size).clone()]
 
 
 def precision(*given: Any) -> float:
     """The share of their size by which rounding may have moved these numbers."""
     single = (torch.float32, np.float32)
-    return 5e-7 if any(getattr(part, "dtype", None) in single for part in given) else 1e-12
+    return 5e-7 if any(getattr(part, "dtype", None) in single for part in given) else _DOUBLE
 
 
 def _repeated(matrix: Array, limits: Array, rounding: float) -> Indices:
@@ -83,20 +102,33 @@ def _repeated(matrix: Array, limits: Array, rounding: float) -> Indices:
     return order[rank:][np.abs(mixes @ kept - rest) <= rounding * sizes]
 
 
-def region(parts: list[Tensor], rounding: float) -> Region:
+def _consistent(matrix: sparse.csr_array, limits: Array, rounding: float) -> Array:
+    """The nearest right sides that sparse equations can meet, if only rounding is in the way."""
+    if rounding <= _DOUBLE or not len(limits):
+        return limits
+    ones = np.ones(matrix.shape[1])
+    found = matrix @ Saddle(matrix, ones).solve(0 * ones, limits)[0]
+    return found if np.abs(found - limits).max() <= rounding * np.abs(limits).max() else limits
+
+
+def region(parts: list[Any], rounding: float) -> Region:
     """The region that checked arguments describe, equilibrated, unless it is empty."""
-    A_ub, b_ub, A_eq, b_eq, low, high = (part.numpy() for part in parts)
-    matrix, first = np.vstack([A_ub, A_eq]), len(A_ub)
+    A_ub, b_ub, A_eq, b_eq, low, high = (p.numpy() if torch.is_tensor(p) else p for p in parts)
+    large, first = sparse.issparse(A_ub), len(b_ub)
+    matrix = (sparse.vstack if large else np.vstack)([A_ub, A_eq])
     factors, units = equilibration(matrix)
     matrix = factors[:, None] * matrix * units
-    floors, limits = factors * np.append(b_ub - np.inf, b_eq), factors * np.append(b_ub, b_eq)
-    rows = np.arange(len(matrix))
-    if len(A_eq):
+    limits, rows = factors * np.append(b_ub, b_eq), np.arange(len(factors))
+    if large:
+        matrix = matrix.tocsr()
+        limits[first:] = _consistent(matrix[first:], limits[first:], rounding)
+    elif len(b_eq):
         rows = np.delete(rows, first + _repeated(matrix[first:], limits[first:], rounding))
+    floors = np.append(b_ub - np.inf, limits[first:])
     system = System(
         matrix[rows], np.append(low / units, floors[rows]), np.append(high / units, limits[rows])
     )
-    point, violations = interior.least_violation(system)
+    point, violations = (programs if large else interior).least_violation(system)
     if violations.any():
         row = rows[violations.argmax()]
         name = f"{row} of A_ub" if row < first else f"{row - first} of A_eq"
@@ -105,4 +137,4 @@ def region(parts: list[Tensor], rounding: float) -> Region:
             f"close still misses row {name} by {violations.max() / factors[row]:.3g}. Check the "
             "signs and the right-hand sides."
         )
-    return Region(system, units, point)
+    return (SparseRegion if large else Region)(system, units, point)

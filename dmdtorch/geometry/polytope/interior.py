@@ -15,7 +15,7 @@ from dmdtorch.geometry.polytope.tableau import Array, Mask
 
 # A distance below this share of the terms that a variable sums is taken for rounding.
 _FLAT = 1e-12
-_MOST_NEWTON_STEPS = 500
+MOST_NEWTON_STEPS = 500
 
 
 def least_violation(system: System) -> tuple[Array, Array]:
@@ -101,6 +101,15 @@ class Ellipsoid:
         return self.centre - reach, self.centre + reach
 
 
+def centring_length(shares: Array, decrement: float) -> float:
+    """How far to take a Newton step to the centre, which grows the slacks by these shares."""
+    if decrement <= 0.1:
+        return 1.0
+    lengths = np.append(2.0 ** np.arange(-8, 40), 1 / (1 + decrement))
+    lengths = lengths[(lengths * shares.min() >= -0.99) | (lengths == lengths.min())]
+    return float(lengths[np.log1p((lengths[:, None] * shares).clip(-0.99)).sum(1).argmax()])
+
+
 def ellipsoid(system: System, inside: Array, pinned: Mask) -> Ellipsoid:
     """Dikin's ellipsoid at the analytic centre of a bounded set.
 
@@ -117,7 +126,7 @@ def ellipsoid(system: System, inside: Array, pinned: Mask) -> Ellipsoid:
     rates = np.vstack([rates[lower], -rates[upper]])
     room = np.append((variables - system.low)[lower], (system.high - variables)[upper])
     centre, before = inside, np.inf
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(MOST_NEWTON_STEPS):
         shares = rates / room[:, None]
         (factor,) = qr(np.column_stack([shares, np.ones_like(room)]), mode="r")
         triangle, aim = factor[: basis.shape[1], :-1], factor[: basis.shape[1], -1]
@@ -125,10 +134,7 @@ def ellipsoid(system: System, inside: Array, pinned: Mask) -> Ellipsoid:
         if decrement < 1e-14 or before <= decrement < 0.1:
             break
         move, before = solve_triangular(triangle, aim), decrement
-        lengths = np.append(2.0 ** np.arange(-8, 40), 1 / (1 + decrement))
-        growth = lengths[:, None] * (shares @ move)
-        gains = np.log1p(growth.clip(-0.99)).sum(1) - 1e300 * (growth < -0.99).any(1)
-        move = move * (lengths[gains.argmax()] if decrement > 0.1 else 1)
+        move = move * centring_length(shares @ move, decrement)
         centre, room = centre + basis @ move, room + rates @ move
     axes = solve_triangular(triangle, basis.T, trans="T").T
     # The exact centre would do with the number of bounds; this leaves room for an inexact one.

@@ -1,10 +1,12 @@
 """Sets given by linear equations and inequalities."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy import sparse
 from torch import Tensor
 
 from dmdtorch.geometry import bounds, operators, sources
@@ -12,8 +14,10 @@ from dmdtorch.geometry.base import Geometry
 from dmdtorch.geometry.penalties import Penalty, l1_weight
 from dmdtorch.geometry.polytope import calls, constraints, interior
 from dmdtorch.geometry.polytope.region import Region
+from dmdtorch.geometry.polytope.sparse_region import SparseRegion
 from dmdtorch.geometry.polytope.system import System
 from dmdtorch.interior import Constraints
+from dmdtorch.interior.linear import times
 
 _HOPS = 4
 
@@ -27,11 +31,20 @@ def _step(region: Region, point: Tensor, gradient: Tensor, steps: Tensor, start:
     return moved + change[..., 0]
 
 
+def _rows(matrix: Any, points: Tensor) -> Tensor:
+    """The rows' values at each point."""
+    if isinstance(matrix, Tensor):
+        return points @ matrix.T
+    flat = points.detach().reshape(-1, points.shape[-1])
+    return times(matrix, flat).reshape(*points.shape[:-1], matrix.shape[0])
+
+
 class Polytope(Geometry):
     """{x : A_ub·x ≤ b_ub, A_eq·x = b_eq, low ≤ x ≤ high}, with ψ(x) = ‖x‖²/2.
 
     Every argument is optional, and there is no bound by default. The set may be unbounded, and
-    its constraints may be redundant. It is meant for up to a few hundred variables and rows.
+    its constraints may be redundant. The matrices may be sparse, in any layout of SciPy or torch,
+    and may then have thousands of rows and columns.
 
     >>> triangle = Polytope(A_ub=[[1, 2]], b_ub=[2], low=0)
     >>> triangle.project(torch.tensor([1.0, 3.0])), triangle.bounded
@@ -50,7 +63,7 @@ class Polytope(Geometry):
         self._built_from = sources.of(
             A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high
         )
-        parts = constraints.checked(A_ub, b_ub, A_eq, b_eq, low, high)
+        parts = constraints.checked(A_ub, b_ub, A_eq, b_eq, low, high, learned=bool(self._built_from))
         self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.low, self.high = parts
         self.shape = tuple(self.low.shape)
         with calls.one_thread():
@@ -58,20 +71,21 @@ class Polytope(Geometry):
 
     def _survey(self, region: Region) -> None:
         """Work out whether the set is bounded, and its centre, size and affine hull."""
-        self._region = region
+        self._region, self._sparse = region, isinstance(region, SparseRegion)
         self._units = torch.from_numpy(region.units)
-        self.bounded = interior.is_bounded(region.system)
+        self.bounded = region.is_bounded()
 
         if not self.bounded:
             origin = Polytope.project(self, torch.zeros_like(self.low))
             region.anchor = (origin / self._units).numpy()
         near = self._system_near(self._units * torch.from_numpy(region.anchor))
-        inside, self._pinned = interior.relative_interior(near, region.anchor)
-        self._ellipsoid = interior.ellipsoid(near, inside, self._pinned)
+        self._pinned, self._ellipsoid = region.centred(near)
         region.anchor = self._ellipsoid.centre
         low, high = (self._units * torch.from_numpy(end) for end in self._ellipsoid.cover())
         self._cover = self.low.maximum(low), self.high.minimum(high)
         self._near = self._system_near(Polytope.start(self))
+        if self._sparse:
+            return
 
         hull = region.units[:, None] * interior.directions(region.system, self._pinned)
         moving = ~self._pinned[: self.size]
@@ -168,21 +182,23 @@ class Polytope(Geometry):
     def _constraints(self) -> Constraints:
         """What all points of the set meet exactly is an equation, however it was written."""
         system, inside, size = self._region.system, Polytope.start(self), self.size
-        rows, limits = torch.from_numpy(system.matrix) / self._units, system.high[size:]
-        held, tight = torch.from_numpy(self._pinned).split([size, len(rows)])
-        equations, inequalities = (
-            (rows[own], torch.from_numpy(limits)[own]) for own in (tight, ~tight)
-        )
+        rows, limits = system.matrix / self._region.units, torch.from_numpy(system.high[size:])
+        rows = rows.tocsr() if self._sparse else torch.from_numpy(rows)
+        held, tight = torch.from_numpy(self._pinned[:size]), self._pinned[size:]
+        equations, inequalities = ((rows[own], limits[own]) for own in (tight, ~tight))
         low, high = (inside.where(held, end) for end in (self.low, self.high))
         return Constraints.around(inside, low, high, equations=equations, inequalities=inequalities)
 
     def tangent(self, vector: Tensor) -> Tensor:
+        if self._sparse:
+            return calls.tangent(self._region, vector)
         if self._hull.shape[1] == self.size:
             return vector
         return vector @ self._hull.to(vector) @ self._hull.to(vector).T
 
     def contains(self, point: Tensor) -> Tensor:
-        matrix = torch.cat([self.A_ub, self.A_eq, -self.A_eq]).to(point)
+        blocks = [self.A_ub, self.A_eq, -self.A_eq]
+        matrix = sparse.vstack(blocks) if self._sparse else torch.cat(blocks).to(point)
         limits = torch.cat([self.b_ub, self.b_eq, -self.b_eq]).to(point)
         units = self._units.to(point)
         slack = 1e-6 * units * (point.abs() / units).amax(-1, keepdim=True)
@@ -190,20 +206,22 @@ class Polytope(Geometry):
         # At the origin nothing is left of that, though getting there has rounded.
         slack = slack + 1e-14 * units * np.abs(self._ellipsoid.axes).max(initial=0)
         boxed = (point - point.clamp(self.low.to(point), self.high.to(point))).abs() <= slack
-        return boxed.all(-1) & (point @ matrix.T - limits <= slack @ matrix.abs().T).all(-1)
+        return boxed.all(-1) & (_rows(matrix, point) - limits <= _rows(abs(matrix), slack)).all(-1)
 
     def _reach(self, near: System, points: Tensor, moves: Tensor) -> Tensor:
         """How many times each move fits between its point and the boundary, in scaled units."""
-        lift = torch.cat([torch.eye(self.size, dtype=torch.float64), torch.from_numpy(near.matrix)])
-        rates = moves @ lift.T
-        ahead = torch.where(rates > 0, torch.from_numpy(near.high), torch.from_numpy(near.low))
-        ignored = (rates == 0) | torch.from_numpy(self._pinned)
-        lengths = ((ahead - points @ lift.T) / rates).masked_fill(ignored, torch.inf)
+        loose = np.append(np.ones(self.size, bool), ~self._pinned[self.size :])
+        matrix = near.matrix[loose[self.size :]]
+        matrix = matrix if self._sparse else torch.from_numpy(matrix)
+        values, rates = (torch.cat([own, _rows(matrix, own)], -1) for own in (points, moves))
+        low, high, pinned = (torch.from_numpy(own[loose]) for own in (near.low, near.high, self._pinned))
+        ahead = torch.where(rates > 0, high, low)
+        lengths = ((ahead - values) / rates).masked_fill((rates == 0) | pinned, torch.inf)
         return lengths.amin(-1, keepdim=True).nan_to_num(posinf=1).clamp_min(0)
 
     def extent(self) -> Tensor:
         centre, axes = map(torch.from_numpy, (self._ellipsoid.centre, self._ellipsoid.axes))
-        moves = axes @ axes.T
+        moves = axes.T if self._sparse else axes @ axes.T
         lengths = self._reach(self._near, centre, torch.stack([moves, -moves])).sum(0)
         chords = lengths * moves * self._units
         return torch.full(self.shape, float(chords.norm(dim=1).max()) or 1.0, dtype=torch.float64)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dmdtorch.geometry.polytope import active_set
+from dmdtorch.geometry.polytope import active_set, interior
 from dmdtorch.geometry.polytope.system import System
-from dmdtorch.geometry.polytope.tableau import Array, Indices, Tableau
+from dmdtorch.geometry.polytope.tableau import Array, Indices, Mask, Tableau
 
 # A step this many times the set's width ends where the linear program does.
 _ENDLESS = 1e24
@@ -19,6 +19,14 @@ class Region:
 
     def __init__(self, system: System, units: Array, anchor: Array) -> None:
         self.system, self.units, self.anchor = system, units, anchor
+
+    def is_bounded(self) -> bool:
+        return interior.is_bounded(self.system)
+
+    def centred(self, near: System) -> tuple[Mask, interior.Ellipsoid]:
+        """The variables that no point moves, and Dikin's ellipsoid of a part around the anchor."""
+        inside, pinned = interior.relative_interior(near, self.anchor)
+        return pinned, interior.ellipsoid(near, inside, pinned)
 
     def step(self, point: Array, gradient: Array, steps: Array, start: Array, eps: float) -> Array:
         """The scaled step, searched from `start`, which was rounded with precision `eps`."""
@@ -46,6 +54,16 @@ class Region:
         units = self.units
         return units * self._program(self.anchor, direction * units, low / units, high / units)[0]
 
+    def _multipliers(self, point: Array, costs: Array, low: Array, high: Array, eps: float) -> Array:
+        """Those of the rows in the linear program, all in the system's own units."""
+        system, units, n = self.system, self.units, self.system.size
+        start = self.step(units * point, 0 * point, units**2, units * point, eps) / units
+        tableau, slopes = self._program(start, costs, low, high)[1], np.zeros(len(system.low))
+        for _ in range(2):
+            rest = np.append(costs - slopes[n:] @ system.matrix, 0 * slopes[n:])
+            slopes[tableau.others] += tableau.reduced(rest)
+        return slopes[n:]
+
     def gain(self, point: Array, gradient: Array, low: Array, high: Array, eps: float) -> float:
         """A bound on ⟨gradient, point − x⟩ over the points within finite bounds.
 
@@ -54,13 +72,8 @@ class Region:
         y, and it is exact if it did.
         """
         system, units, n = self.system, self.units, self.system.size
-        start = self.step(point, 0 * point, units**2, point, eps) / units
         point, gradient, low, high = point / units, gradient * units, low / units, high / units
-        tableau = self._program(start, gradient, low, high)[1]
-        slopes = np.zeros(len(system.low))
-        for _ in range(2):
-            rest = np.append(gradient - slopes[n:] @ system.matrix, 0 * slopes[n:])
-            slopes[tableau.others] += tableau.reduced(rest)
+        slopes = np.append(gradient, self._multipliers(point, gradient, low, high, eps))
         boxed = system.within(low, high)
         slopes[np.isinf(np.where(slopes > 0, boxed.low, boxed.high))] = 0
         slopes[:n] = gradient - slopes[n:] @ system.matrix
@@ -74,10 +87,10 @@ class Region:
         low, high = system.low.copy(), system.high.copy()
         low[chosen] = 0
         doubled = System(
-            np.hstack([system.matrix, system.matrix[:, chosen]]),
+            system.matrix[:, np.append(np.arange(n), chosen)].copy(),
             np.insert(low, n, system.low[chosen]),
             np.insert(high, n, np.zeros(len(chosen))),
         )
         anchor = np.append(self.anchor, self.anchor[chosen].clip(max=0))
         anchor[chosen] = anchor[chosen].clip(0)
-        return Region(doubled, np.append(self.units, self.units[chosen]), anchor)
+        return type(self)(doubled, np.append(self.units, self.units[chosen]), anchor)

@@ -1,9 +1,11 @@
-"""Linear constraints in the form that the active-set method works on."""
+"""Linear constraints as bounds on the coordinates and on the rows' values."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dmdtorch.geometry.polytope.tableau import Array, Mask, Tableau
 
@@ -14,9 +16,12 @@ _HELD, _LOOSE = -400, 200
 
 @dataclass(frozen=True)
 class System:
-    """low ≤ (x, matrix·x) ≤ high. A variable that is not held at one of its bounds is free."""
+    """low ≤ (x, matrix·x) ≤ high. A variable that is not held at one of its bounds is free.
 
-    matrix: Array
+    The matrix is NumPy's, or a SciPy CSR array, which has no tableau.
+    """
+
+    matrix: Any
     low: Array
     high: Array
     _tableaus: dict[bytes, Tableau] = field(default_factory=dict, repr=False, compare=False)
@@ -27,7 +32,7 @@ class System:
 
     @cached_property
     def sizes(self) -> Array:
-        return np.abs(self.matrix)
+        return abs(self.matrix)
 
     def variables(self, point: Array) -> Array:
         return np.concatenate([point, self.matrix @ point])
@@ -66,18 +71,27 @@ def held(weights: Array, free: Mask) -> Array:
     return np.where(free, weights, 2.0**_HELD)
 
 
-def equilibration(matrix: Array) -> tuple[Array, Array]:
+def equilibration(matrix: Any) -> tuple[Array, Array]:
     """Factors for the rows and the columns that bring the entries near 1, whatever their units.
 
     They are powers of 2, so that scaling rounds nothing and a bound is met exactly.
     """
-    sizes = np.abs(matrix)
-    largest = np.minimum.outer(sizes.max(1, initial=0), sizes.max(0, initial=0))
-    counted = sizes > 1e-14 * largest
-    logs = np.log2(sizes, out=np.zeros_like(sizes), where=counted)
-    columns = np.zeros(matrix.shape[1])
+    entries = sparse.coo_array(matrix)
+    sizes, places = np.abs(entries.data), entries.coords
+
+    def largest(axis: int, values: Array) -> Array:
+        found = np.zeros(matrix.shape[axis])
+        np.maximum.at(found, places[axis], values)
+        return found
+
+    def means(axis: int, values: Array) -> Array:
+        own, count = places[axis][counted], matrix.shape[axis]
+        return np.bincount(own, values[counted], count) / np.bincount(own, None, count).clip(1)
+
+    counted = sizes > 1e-14 * np.minimum(*(largest(a, sizes)[places[a]] for a in (0, 1)))
+    logs, columns = np.log2(sizes, out=0 * sizes, where=counted), np.zeros(matrix.shape[1])
     for _ in range(20):
-        rows = -((logs + columns) * counted).sum(1) / counted.sum(1).clip(1)
-        columns = -((logs + rows[:, None]) * counted).sum(0) / counted.sum(0).clip(1)
+        rows = -means(0, logs + columns[places[1]])
+        columns = -means(1, logs + rows[places[0]])
     columns = 2.0 ** columns.round()
-    return np.ldexp(1.0, 1 - np.frexp((sizes * columns).max(1))[1]), columns
+    return np.ldexp(1.0, 1 - np.frexp(largest(0, sizes * columns[places[1]]))[1]), columns

@@ -1,0 +1,194 @@
+"""The linear systems of one large problem, whose matrix is mostly zeros. SuperLU factorises them.
+
+The factors can have far more entries than the matrix. Those are counted before any is made.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import spilu, splu
+from torch import Tensor
+
+from dmdtorch.errors import InputError
+from dmdtorch.interior.linear import MOST_UNKNOWNS, REGULARISATION, Dense, Solve, ruiz, times
+
+# Factors with so many entries take about as long as the largest dense ones.
+_MOST_FILL = 20_000_000
+# With more than this share of its factors filled, a dense factorisation is the faster.
+_FULL = 0.25
+# A diagonal entry is the pivot unless it is below this share of its column's largest.
+_PIVOT = 0.01
+_SYMMETRIC = {"SymmetricMode": True}
+
+
+class FillError(InputError):
+    """A sparse matrix whose factors would be too large."""
+
+
+def _fill(pattern: sparse.csc_array, most: float) -> int:
+    """The entries of a symmetric pattern's factors, counted until they pass `most`.
+
+    Eliminating an unknown joins all its later neighbours, which the first of them inherits.
+    """
+    lower = sparse.tril(pattern, -1, "csc")
+    rows, ends, total = lower.indices.tolist(), lower.indptr.tolist(), 0
+    inherited: dict[int, set[int]] = {}
+    for column in range(len(ends) - 1):
+        later = inherited.pop(column, set())
+        later.update(rows[ends[column] : ends[column + 1]])
+        if (ahead := total + (len(later) + 1) ** 2) > most:
+            return ahead
+        total += 2 * len(later) + 1
+        if later:
+            later.remove(first := min(later))
+            small, large = sorted((later, inherited.get(first, set())), key=len)
+            large.update(small)
+            inherited[first] = large
+    return total
+
+
+def _order(pattern: sparse.csc_array) -> np.ndarray:
+    """An order of elimination with little fill. Unknowns that meet very many others come last."""
+    counts = np.diff(pattern.indptr)
+    crowded = counts > max(16, 10 * np.sqrt(len(counts)))
+    if not len(rest := np.flatnonzero(~crowded)):
+        return np.arange(len(counts))
+    # SciPy gives SuperLU's ordering only with factors, so this asks for ones that drop everything.
+    dominant = pattern[rest][:, rest] + sparse.diags_array(100.0 * counts[rest])
+    factors = spilu(dominant.tocsc(), 1, 1, None, "MMD_AT_PLUS_A", 0, options=_SYMMETRIC)
+    return np.append(rest[factors.perm_c.argsort()], np.flatnonzero(crowded))
+
+
+class Pattern:
+    """Where a matrix has entries, and how it is best factorised.
+
+    Attributes:
+        rows: each entry's row, in the order of a CSR matrix that stores its whole diagonal.
+        diagonal: which of the entries lie on that.
+    """
+
+    def __init__(self, columns: np.ndarray, ends: np.ndarray) -> None:
+        self.size, self.columns, self.ends = len(ends) - 1, columns, ends
+        self.rows = np.repeat(np.arange(self.size), np.diff(self.ends))
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
+
+    def holding(self, values: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((values, self.columns, self.ends), (self.size, self.size))
+
+    @cached_property
+    def plan(self) -> tuple[np.ndarray, sparse.csc_array] | None:
+        """The order of elimination, and the entries' numbers in it; None to factorise densely."""
+        ones = self.holding(np.ones(len(self.rows)))
+        order = _order(symmetric := (ones + ones.T).tocsc())
+        small = self.size <= MOST_UNKNOWNS
+        most = _FULL * self.size**2 if small else _MOST_FILL
+        if _fill(symmetric[order][:, order], most) <= most:
+            numbers = self.holding(np.arange(len(self.rows)))[order][:, order].tocsc()
+            return order, numbers.sorted_indices()
+        if small:
+            return None
+        raise FillError(
+            f"the constraints give a linear system of {self.size:,} rows whose factors would not be "
+            f"sparse: they would have over {_MOST_FILL:,} entries."
+        )
+
+    def factorised(self, values: np.ndarray, shift: float) -> Solve:
+        """The solver of the equilibrated and regularised matrix with these entries."""
+        if self.plan is None:
+            dense = Dense(torch.from_numpy(self.holding(values).toarray())[None], shift)
+            return lambda right: dense(right.cpu()).to(right)
+        sizes, (order, numbers) = np.abs(values), self.plan
+
+        def largest(scale: Tensor) -> Tensor:
+            scaled = sizes * scale.numpy()[self.columns]
+            return torch.from_numpy(np.maximum.reduceat(scaled, self.ends[:-1]))
+
+        with np.errstate(all="ignore"):
+            scale = ruiz(torch.from_numpy(sizes[self.diagonal]), largest).numpy()
+            values = values * scale[self.rows] * scale[self.columns]
+        values[self.diagonal] += shift
+        matrix = sparse.csc_array((values[numbers.data], numbers.indices, numbers.indptr))
+        try:
+            factors = splu(matrix, "NATURAL", _PIVOT, 1, 1, _SYMMETRIC)
+        except RuntimeError:  # It is singular or not finite, for which dense factors give NaN too.
+            return lambda right: torch.full_like(right, torch.nan)
+        scales, back = torch.from_numpy(scale), order.argsort()
+
+        def solve(right: Tensor) -> Tensor:
+            found = factors.solve((scales * right.cpu()).numpy().take(order, 1).T)
+            return (scales * torch.from_numpy(found.T.take(back, 1))).to(right)
+
+        return solve
+
+
+@lru_cache(8)
+def _pattern(columns: bytes, ends: bytes) -> Pattern:
+    """A plan takes longer than a factorisation, and the same few patterns come up many times."""
+    return Pattern(np.frombuffer(columns, np.intc).copy(), np.frombuffer(ends, np.intc).copy())
+
+
+class Sparse:
+    """What `linear.Matrix` is to a batch of problems. Vectors may have any number of rows."""
+
+    def __init__(self, entries: Any) -> None:
+        entries = sparse.coo_array(entries)
+        every = np.arange(entries.shape[0])
+        places = np.append(entries.row, every), np.append(entries.col, every)
+        self.entries = sparse.csr_array((np.append(entries.data, 0.0 * every), places))
+        layout = self.entries.indices, self.entries.indptr
+        self.pattern = _pattern(*(part.astype(np.intc).tobytes() for part in layout))
+
+    def times(self, vector: Tensor) -> Tensor:
+        return times(self.entries, vector)
+
+    agreed_times = times
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Sparse":
+        """The function of each entry, which must leave 0 as it is."""
+        values = function(torch.from_numpy(self.entries.data)).numpy()
+        return Sparse(self.pattern.holding(values))
+
+    @cached_property
+    def sizes(self) -> "Sparse":
+        return self.map(torch.abs)
+
+    def bordered(self, border: Tensor) -> "Sparse":
+        row = sparse.csr_array(border.cpu().numpy())
+        return Sparse(sparse.block_array([[self.entries, row.T], [row, None]]))
+
+    def plus(self, blocks: Sequence[tuple[int, Tensor]]) -> "Sparse":
+        entries = self.entries
+        for start, block in blocks:
+            own = sparse.coo_array(block[0].cpu().numpy())
+            places = own.row + start, own.col + start
+            entries = entries + sparse.coo_array((own.data, places), entries.shape)
+        return Sparse(entries)
+
+    def system(self, diagonal: Tensor, shift: Tensor | float = REGULARISATION) -> "SparseSystem":
+        return SparseSystem(self.pattern, self.entries.data, diagonal, float(shift))
+
+    def solve_once(self, diagonal: Tensor, right: Tensor) -> Tensor:
+        return self.system(diagonal).solve(right)
+
+    def solve_on(self, free: Tensor, right: Tensor) -> Tensor:
+        flags, pattern = free[0].cpu().numpy(), self.pattern
+        kept = self.entries.data * flags[pattern.rows] * flags[pattern.columns]
+        return SparseSystem(pattern, kept, 1 - free, REGULARISATION).solve(free * right)
+
+
+class SparseSystem:
+    """One factorisation, for any number of right sides."""
+
+    def __init__(self, pattern: Pattern, values: np.ndarray, diagonal: Tensor, shift: float):
+        values = values.copy()
+        values[pattern.diagonal] += diagonal[0].cpu().numpy()
+        self._whole, self.roughly = pattern.holding(values), pattern.factorised(values, shift)
+
+    def solve(self, right: Tensor) -> Tensor:
+        """`roughly`, and one round of refinement, which also takes out the regularisation."""
+        change = self.roughly(right)
+        return change + self.roughly(right - times(self._whole, change))
