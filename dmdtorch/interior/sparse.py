@@ -3,6 +3,7 @@
 The factors can have far more entries than the matrix. Those are counted before any is made.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -17,50 +18,49 @@ from dmdtorch.errors import InputError
 from dmdtorch.interior.linear import MOST_UNKNOWNS, REGULARISATION, Dense, Solve, ruiz, times
 
 # Factors with so many entries take about as long as the largest dense ones.
-_MOST_FILL = 20_000_000
+_MOST_FILL = 50_000_000
 # With more than this share of its factors filled, a dense factorisation is the faster.
-_FULL = 0.25
+_FULL = 0.3
 # A diagonal entry is the pivot unless it is below this share of its column's largest.
-_PIVOT = 0.01
-_SYMMETRIC = {"SymmetricMode": True}
+_PIVOT = 0.1
+# A row that meets very many unknowns would spread to all others, so it counts for so much less.
+_SHUNNED = 2.0**-20
 
 
 class FillError(InputError):
     """A sparse matrix whose factors would be too large."""
 
 
-def _fill(pattern: sparse.csc_array, most: float) -> int:
-    """The entries of a symmetric pattern's factors, counted until they pass `most`.
+def _fill(pattern: sparse.csr_array, most: float) -> int:
+    """A bound on the factors' entries whichever rows are the pivots, counted until it passes `most`.
 
-    Eliminating an unknown joins all its later neighbours, which the first of them inherits.
+    Eliminating a column merges the rows that reach it, and their next column inherits them.
     """
-    lower = sparse.tril(pattern, -1, "csc")
-    rows, ends, total = lower.indices.tolist(), lower.indptr.tolist(), 0
-    inherited: dict[int, set[int]] = {}
-    for column in range(len(ends) - 1):
-        later = inherited.pop(column, set())
-        later.update(rows[ends[column] : ends[column + 1]])
+    columns, ends, total = pattern.indices.tolist(), pattern.indptr.tolist(), 0
+    reached: dict[int, set[int]] = {}
+
+    def hand_on(later: set[int]) -> None:
+        small, large = sorted((later, reached.get(first := min(later), set())), key=len)
+        large.update(small)
+        reached[first] = large
+
+    for start, end in itertools.pairwise(ends):
+        hand_on(set(columns[start:end]))
+    for column in range(pattern.shape[1]):
+        (later := reached.pop(column, set())).discard(column)
         if (ahead := total + (len(later) + 1) ** 2) > most:
             return ahead
         total += 2 * len(later) + 1
         if later:
-            later.remove(first := min(later))
-            small, large = sorted((later, inherited.get(first, set())), key=len)
-            large.update(small)
-            inherited[first] = large
+            hand_on(later)
     return total
 
 
-def _order(pattern: sparse.csc_array) -> np.ndarray:
-    """An order of elimination with little fill. Unknowns that meet very many others come last."""
-    counts = np.diff(pattern.indptr)
-    crowded = counts > max(16, 10 * np.sqrt(len(counts)))
-    if not len(rest := np.flatnonzero(~crowded)):
-        return np.arange(len(counts))
+def _order(pattern: sparse.csr_array) -> np.ndarray:
+    """An order of the columns with little fill."""
     # SciPy gives SuperLU's ordering only with factors, so this asks for ones that drop everything.
-    dominant = pattern[rest][:, rest] + sparse.diags_array(100.0 * counts[rest])
-    factors = spilu(dominant.tocsc(), 1, 1, None, "MMD_AT_PLUS_A", 0, options=_SYMMETRIC)
-    return np.append(rest[factors.perm_c.argsort()], np.flatnonzero(crowded))
+    dominant = pattern + pattern.nnz * sparse.eye_array(pattern.shape[0])
+    return spilu(dominant.tocsc(), 1, 1, None, "COLAMD", 0).perm_c.argsort()
 
 
 class Pattern:
@@ -69,12 +69,14 @@ class Pattern:
     Attributes:
         rows: each entry's row, in the order of a CSR matrix that stores its whole diagonal.
         diagonal: which of the entries lie on that.
+        crowded: the unknowns that meet very many others, and are eliminated last.
     """
 
     def __init__(self, columns: np.ndarray, ends: np.ndarray) -> None:
         self.size, self.columns, self.ends = len(ends) - 1, columns, ends
         self.rows = np.repeat(np.arange(self.size), np.diff(self.ends))
         self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self.crowded = np.diff(ends) > max(16, 2 * np.sqrt(self.size))
 
     def holding(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((values, self.columns, self.ends), (self.size, self.size))
@@ -82,13 +84,14 @@ class Pattern:
     @cached_property
     def plan(self) -> tuple[np.ndarray, sparse.csc_array] | None:
         """The order of elimination, and the entries' numbers in it; None to factorise densely."""
-        ones = self.holding(np.ones(len(self.rows)))
-        order = _order(symmetric := (ones + ones.T).tocsc())
-        small = self.size <= MOST_UNKNOWNS
-        most = _FULL * self.size**2 if small else _MOST_FILL
-        if _fill(symmetric[order][:, order], most) <= most:
-            numbers = self.holding(np.arange(len(self.rows)))[order][:, order].tocsc()
-            return order, numbers.sorted_indices()
+        small, rest = self.size <= MOST_UNKNOWNS, np.flatnonzero(~self.crowded)
+        most = (_FULL * self.size**2 if small else _MOST_FILL) - (self.size**2 - len(rest) ** 2)
+        if most > 0:
+            ones = self.holding(np.ones(len(self.rows)))[rest][:, rest]
+            if _fill(ones[:, (inner := _order(ones))], most) <= most:
+                order = np.append(rest[inner], np.flatnonzero(self.crowded))
+                numbers = self.holding(np.arange(len(self.rows)))[order][:, order].tocsc()
+                return order, numbers.sorted_indices()
         if small:
             return None
         raise FillError(
@@ -111,16 +114,19 @@ class Pattern:
             scale = ruiz(torch.from_numpy(sizes[self.diagonal]), largest).numpy()
             values = values * scale[self.rows] * scale[self.columns]
         values[self.diagonal] += shift
+        shares = np.where(self.crowded, _SHUNNED, 1)
+        values *= shares[self.rows]
         matrix = sparse.csc_array((values[numbers.data], numbers.indices, numbers.indptr))
         try:
-            factors = splu(matrix, "NATURAL", _PIVOT, 1, 1, _SYMMETRIC)
+            factors = splu(matrix, "NATURAL", _PIVOT, 1, 1)
         except RuntimeError:  # It is singular or not finite, for which dense factors give NaN too.
             return lambda right: torch.full_like(right, torch.nan)
-        scales, back = torch.from_numpy(scale), order.argsort()
+        before, after = torch.from_numpy(shares * scale), torch.from_numpy(scale)
+        back = order.argsort()
 
         def solve(right: Tensor) -> Tensor:
-            found = factors.solve((scales * right.cpu()).numpy().take(order, 1).T)
-            return (scales * torch.from_numpy(found.T.take(back, 1))).to(right)
+            found = factors.solve((before * right.cpu()).numpy().take(order, 1).T)
+            return (after * torch.from_numpy(found.T.take(back, 1))).to(right)
 
         return solve
 
