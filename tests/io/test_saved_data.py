@@ -237,7 +237,7 @@ def test_libsvm(tmp_path, zero_based, queries):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("1 1:2 99999999999:1", "too large.*99,999,999,999 features are dense"),
+        ("1 1:2 99999999999:1", "too large: 99,999,999,999 features"),
         ("1 2:2 2:3", "line 3: a feature is listed twice"),
         ("1 1:2 3", "line 3: not a label followed by"),
         ("1,2 1:2", "line 3: several labels"),

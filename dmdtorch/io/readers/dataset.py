@@ -12,7 +12,7 @@ from dmdtorch.io.readers.delimited import split_text
 from dmdtorch.io.readers.formats import read_grid
 from dmdtorch.io.readers.holes import complete_rows
 from dmdtorch.io.readers.layout import find_table
-from dmdtorch.io.readers.libsvm import libsvm_table
+from dmdtorch.io.readers.libsvm import Listed, read_libsvm
 from dmdtorch.io.readers.names import check_spelling, distinct, is_counting, listing, quoted, span
 from dmdtorch.io.readers.source import Source, read_text
 from dmdtorch.io.readers.table import Table
@@ -25,9 +25,12 @@ _NUMBERING = r"(?i)(.*[\W_])?(no|nr|num|key|#)\W*|.*(number|[^aeiou]id)|obs|case
 
 @dataclass(frozen=True)
 class Dataset:
-    """Unscaled `features` `[rows, d]`, and labels and groups as positions in their sorted names."""
+    """Unscaled `features` `[rows, d]`, and labels and groups as positions in their sorted names.
 
-    features: np.ndarray
+    The features of a large LIBSVM file are a SciPy sparse matrix.
+    """
+
+    features: Any
     labels: np.ndarray
     groups: np.ndarray
     feature_names: tuple[str, ...]
@@ -42,23 +45,48 @@ def read_dataset(
     """Read a row per example. Columns of text are one-hot encoded, as `column=value`."""
     source = Source(path, **options)
     text = read_text(source) if source.format == "" else ""
-    if table := libsvm_table(source, text):
-        # The format has no groups, unless it has queries.
-        group = label if str(group) == "group" and "group" not in table.names else group
-    else:
-        table = find_table(source, split_text(source, text)) if text else read_grid(source)
-        table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
+    if listed := read_libsvm(source, text):
+        return _from_listed(listed, label, group, features, missing)
+    table = find_table(source, split_text(source, text)) if text else read_grid(source)
+    table = table.with_header(_has_header(table, [label, *np.ravel(group)]))
     target, members = table.find(label), table.find_all(group, "group")
     columns = _feature_columns(table, features, [target, *members])
     # Where numbers are at least as common as words, the words are the mistakes.
     numbers, words = ((table.kinds == kind).sum(0) for kind in (NUMBER, WORD))
     numeric = [i for i in columns if numbers[i] >= words[i]]
-    coded = [i for i in dict.fromkeys([target, *members]) if numbers[i] and not words[i]]
-    used = list(dict.fromkeys(numeric + coded))
-    texts = sorted({*columns, target, *members} - set(used))
-    fix = "choose columns with the `features` option"
-    kept, values = complete_rows(table, used, texts, missing, fix)
+    kept, values = _complete(table, numeric, [*columns, target, *members], missing)
     table = table if len(kept) == len(table) else table.take(kept)
+    return _dataset(table, target, members, *_encoded(table, columns, numeric, values))
+
+
+def _from_listed(listed: Listed, label: Any, group: Any, features: Any, missing: Any) -> Dataset:
+    head = listed.head
+    # The format has no groups, unless it has queries.
+    group = label if str(group) == "group" and "group" not in head.names else group
+    taken = [head.find(label), *head.find_all(group, "group")]
+    columns = _feature_columns(head, features, taken)
+    # Only these columns are made dense.
+    dense = list(dict.fromkeys(taken + (doubtful := listed.doubtful(columns))))
+    table, (target, *members) = listed.table(dense), map(dense.index, taken)
+    kept = _complete(table, [*map(dense.index, doubtful)], [target, *members], missing)[0]
+    names = tuple(head.names[i] for i in columns)
+    return _dataset(table.take(kept), target, members, listed.numbers(kept, columns), names)
+
+
+def _complete(
+    table: Table, numeric: list[int], others: list[int], missing: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows without holes in these columns, and their `numeric` ones."""
+    numbers, words = ((table.kinds == kind).any(0) for kind in (NUMBER, WORD))
+    used = list(dict.fromkeys(numeric + [i for i in others if numbers[i] and not words[i]]))
+    texts, fix = sorted(set(others) - set(used)), "choose columns with the `features` option"
+    kept, values = complete_rows(table, used, texts, missing, fix)
+    return kept, values[:, : len(numeric)]
+
+
+def _dataset(
+    table: Table, target: int, members: list[int], values: Any, names: tuple[str, ...]
+) -> Dataset:
     labels, class_names = _categories(table, target, "Name a column of classes as `label`")
     if len(class_names) < 2:
         cause = f"every label is {quoted(class_names[0])}"
@@ -67,8 +95,7 @@ def read_dataset(
     combined = np.ravel_multi_index([c for c, _ in parts], [len(names) for _, names in parts])
     _, found, groups = np.unique(combined, return_index=True, return_inverse=True)
     group_names = tuple(" / ".join(names[codes[row]] for codes, names in parts) for row in found)
-    values, names = _encoded(table, columns, numeric, values[:, : len(numeric)])
-    readings = source.readings(
+    readings = table.source.readings(
         f"{len(table):,} rows; {len(names):,} features {span(values)} ({listing(names, 4)}); "
         f"{len(class_names)} classes in {quoted(table.names[target])} ({listing(class_names, 4)}); "
         f"{len(found)} groups by {listing([table.names[i] for i in members])} "
@@ -97,7 +124,7 @@ def _feature_columns(table: Table, wanted: Any, taken: list[int]) -> list[int]:
             raise source.error("the `features` option lists the label. Remove it.")
         return columns
     columns = [i for i in range(table.width) if i not in taken]
-    for i in columns[:]:
+    for i in columns[:] if len(table) else ():
         name, values = table.header[i] if table.header else "?", table.values(slice(1000), i)
         whole, steps = not (values % 1 > 0).any(), set(np.diff(values))
         counted = is_counting(values) or (values[0] >= 100 and len(steps) == 1 and min(steps) >= 1)

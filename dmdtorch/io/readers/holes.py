@@ -5,8 +5,8 @@ import numpy as np
 from dmdtorch.io.readers.cells import BLANK, MISSING, matching
 from dmdtorch.io.readers.table import Table
 
-_CODES = [99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
-_CODES += [-code for code in (*_CODES, 0.9999, 66, 77, 88, 99, 99.9)]
+CODES = [99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
+CODES += [-code for code in (*CODES, 0.9999, 66, 77, 88, 99, 99.9)]
 # "NA" and "None" are left alone in a column of text, as they are also names of categories.
 _UNKNOWN = r"(?i)^(\?|#?n/a|nan|null)$"
 
@@ -22,9 +22,9 @@ def complete_rows(
     for i, column in enumerate(texts if missing == "drop" else (), len(numeric)):
         holes[:, i] |= matching(table.cells.at(table.index[:, column]), _UNKNOWN)
     codes: dict[int, str] = {}
-    ends = np.isin([np.fmin.reduce(values), np.fmax.reduce(values)], _CODES).any(0)
+    ends = np.isin([np.fmin.reduce(values), np.fmax.reduce(values)], CODES).any(0)
     for i in np.flatnonzero(ends & (missing != "keep")).tolist():
-        coded = np.isin(values[:, i], _CODES)
+        coded = np.isin(values[:, i], CODES)
         rest = values[~coded & ~holes[:, i], i]
         # A code lies far outside the column's other values, or has a sign that they never have.
         low, high = rest.min(initial=0), abs(rest).max(initial=0) if len(rest) else np.inf
