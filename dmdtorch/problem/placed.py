@@ -52,7 +52,7 @@ def _with_penalty(geometry: Geometry, penalty: Penalty | None) -> Geometry:
 
 
 def check_sizes(game: Game, agents: tuple[int, int]) -> None:
-    if any(game.sharing):
+    if any(game.team_sharing):
         check_facing(agents)
     for team, (wanted, given) in enumerate(zip(game.agents, agents, strict=True), 1):
         if wanted not in (None, given):
@@ -108,7 +108,7 @@ class PlacedGame:
     ) -> None:
         check_sizes(game, agents)
         self.game, self.agents, self.ranks = game, agents, ranks
-        self.like, self.sharing, self.starts = like.new_empty(0), game.sharing, game.starts
+        self.like, self.sharing, self.starts = like.new_empty(0), game.team_sharing, game.starts
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
         self._signs_by_agent = [
@@ -154,13 +154,14 @@ class PlacedGame:
     def _for_rows(self, team: int, repair: ties.Repair) -> ties.Repair:
         if self.sharing[team] is None:
             return repair
-        inside, landmarks, damping = (
-            None if own is None else self.rows_of(team, own)
-            for own in (repair.inside, repair.landmarks, repair.damping)
+        rows = functools.partial(self.rows_of, team)
+        return replace(
+            repair,
+            geometry=self.sets[team],
+            inside=rows(repair.inside),
+            landmarks=rows(repair.landmarks),
+            damping=None if repair.damping is None else rows(repair.damping),
         )
-        assert inside is not None
-        assert landmarks is not None
-        return ties.Repair(self.sets[team], inside, repair.nudge, repair.where, landmarks, damping)
 
     def rows_of(self, team: int, actions: Tensor, viewers: int | None = None) -> Tensor:
         """A team's whole actions as this rank's agents see them: `[..., agents, *shape]`.
