@@ -82,20 +82,24 @@ def pulled_back(
     return [torch.zeros_like(t) if g is None else g for t, g in zip(inputs, found, strict=True)]
 
 
-def over_agents(function: Objective, x: Tensor, y: Tensor, *data: Data) -> Tensor:
-    """`torch.vmap(function)(x, y, *data)`, less its search of the arguments for tensors."""
+def over_agents(
+    function: Callable[..., Any], first: Tensor, *others: Data, randomness: str = "error"
+) -> Any:
+    """`torch.vmap`, less its slow search for tensors. The function gives one, or a tuple."""
     if torch.compiler.is_compiling():
-        return torch.vmap(function)(x, y, *data)
+        return torch.vmap(function, randomness=randomness)(first, *others)
     lazy_load_decompositions()
-    agents = x.shape[0]
-    level = _functorch._vmap_increment_nesting(agents, "error")
+    agents = first.shape[0]
+    level = _functorch._vmap_increment_nesting(agents, randomness)
     try:
 
         def batched(rows: Tensor) -> Tensor:
             return _functorch._add_batch_dim(rows, 0, level)
 
-        value = function(batched(x), batched(y), *[map_data(batched, part) for part in data])
-        return _functorch._remove_batch_dim(value, level, agents, 0)
+        found = function(batched(first), *[map_data(batched, part) for part in others])
+        if isinstance(found, Tensor):
+            return _functorch._remove_batch_dim(found, level, agents, 0)
+        return tuple(_functorch._remove_batch_dim(part, level, agents, 0) for part in found)
     finally:
         _functorch._vmap_decrement_nesting()
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dmdtorch.draws import torch_generators
 from dmdtorch.errors import InputError, first_line
-from dmdtorch.problem.adapters import gradients
+from dmdtorch.problem.adapters import gradients, over_agents
 from dmdtorch.problem.modules.replay import Replay
 from dmdtorch.problem.modules.vmap_guard import guarded
 
@@ -29,7 +29,7 @@ def at_once(function: PerAgent, arguments: Sequence[Tensor], called: set[Any]) -
         called.update(found)
         return results
 
-    return torch.vmap(batched, randomness="different")(*arguments)
+    return over_agents(batched, *arguments, randomness="different")
 
 
 class _Rows(torch.autograd.Function):
