@@ -20,6 +20,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.linear_map import LinearMap
 from dmdtorch.precision import without_autocast
 
 
@@ -155,7 +156,7 @@ class _Product(torch.autograd.Function):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SparseMatrix:
+class SparseMatrix(LinearMap):
     """A constant matrix A for `A @ v`, `v @ A` and `A.T @ v`, with v dense as in `torch.matmul`.
 
     >>> A = SparseMatrix.of("A", sparse.eye_array(2, 3) * 2)
@@ -165,8 +166,6 @@ class SparseMatrix:
 
     _rows: _Rows
     _columns: _Rows
-
-    ndim = 2
 
     @classmethod
     @torch.inference_mode(False)
@@ -197,14 +196,6 @@ class SparseMatrix:
         """The transpose, which shares this matrix's memory."""
         return SparseMatrix(self._columns, self._rows)
 
-    mT = T
-
-    def t(self) -> "SparseMatrix":
-        return self.T
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
     def __repr__(self) -> str:
         return f"SparseMatrix(shape={tuple(self.shape)}, nnz={self.nnz}, dtype={self.dtype})"
 
@@ -219,32 +210,5 @@ class SparseMatrix:
         return sparse.csr_array(parts, rows.shape)
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Av for each v along the last axis: `[…, columns]` gives `[…, rows]`."""
-        if vectors.shape[-1:] != self.shape[1:]:
-            raise RuntimeError(
-                f"a sparse matrix of shape {tuple(self.shape)} cannot multiply vectors of "
-                f"{vectors.shape[-1] if vectors.ndim else 'no'} entries"
-            )
+        self._check(vectors)
         return _times(vectors, self._rows, self._columns)
-
-    def __matmul__(self, dense: Tensor) -> Tensor:
-        if not isinstance(dense, Tensor):
-            return NotImplemented
-        return self.times(dense) if dense.ndim < 2 else self.times(dense.mT).mT
-
-    def __rmatmul__(self, dense: Tensor) -> Tensor:
-        return self.T.times(dense) if isinstance(dense, Tensor) else NotImplemented
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in ("matmul", "__matmul__", "mm", "mv", "_sparse_mm") and not kwargs:
-            left, right = args
-            return left.__matmul__(right) if isinstance(left, cls) else right.__rmatmul__(left)
-        if name == "linear":
-            rows, weight, *bias = *args, *(kwargs or {}).values()
-            product = rows @ weight.t()
-            return product + bias[0] if bias and bias[0] is not None else product
-        raise TypeError(
-            f"a sparse matrix A takes part in products only (A @ v, v @ A, A.T @ v), not in {name}"
-        )
