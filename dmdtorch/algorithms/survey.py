@@ -17,7 +17,7 @@ from dmdtorch.draws import Draws
 from dmdtorch.graphs.communication import Communication
 from dmdtorch.graphs.gossip import Gossip
 from dmdtorch.graphs.sequence import WeightSequence
-from dmdtorch.problem.game import leaves
+from dmdtorch.problem.data import leaves, numbers
 from dmdtorch.problem.placed import PlacedGame
 
 # Exchanges are added until a round shrinks disagreement by this factor, or by the second if the
@@ -250,10 +250,13 @@ def _checksums(parts: list[Tensor], agents: int, like: Tensor) -> Tensor:
     """A number for each agent from the bits of its data, so that no entry drowns a smaller one."""
     sums = torch.zeros(agents, 1, dtype=torch.int64, device=like.device)
     for number, part in enumerate(parts):
-        rows = part.reshape(agents, math.prod(part.shape[1:])).to(like).contiguous()
-        words = rows.view(torch.int32)
-        keys = Draws.seeded(number).fold(torch.arange(words.shape[1], device=like.device)).key
-        sums = sums + (words * keys % _PRIME).sum(1, keepdim=True)
+        runs = []
+        for values, places, shape in numbers(part):
+            words = values.to(like).contiguous().view(torch.int32)
+            draws = Draws.seeded(number).fold(*shape)
+            keys = draws.fold(places[:, None], torch.arange(like.itemsize // 4)).key.flatten()
+            runs.append((words * keys.to(like.device) % _PRIME).sum(1, keepdim=True) + draws.key)
+        sums = sums + torch.cat(runs)
     return (sums % _PRIME).to(like)
 
 

@@ -17,7 +17,7 @@ from dmdtorch.interior import Constraints
 from dmdtorch.nn import backward, learned_sets, together
 from dmdtorch.nn.flat_games import LIKE, Actions, Mean
 from dmdtorch.nn.implicit import MOST_DENSE, Conditions
-from dmdtorch.problem.data import Data, as_data, leaves, map_data
+from dmdtorch.problem.data import Data, as_data, is_stacked, leaves, map_data
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import check_sizes
 from dmdtorch.run import Result, solve
@@ -41,6 +41,15 @@ def _attached(given: Any, copied: Any) -> Any:
     return given if getattr(given, "requires_grad", False) else copied
 
 
+def _stacked(data: Any) -> Any:
+    if not is_stacked(data):
+        raise InputError(
+            "the layer differentiates its data, which must be dense and of one shape for all "
+            "agents. dmdtorch.games.pad_shards evens out unequal shards."
+        )
+    return data
+
+
 def _batch_of(data: Any) -> Data:
     """A checked copy of data that is `[games, agents, …]`."""
     if data is None:
@@ -49,7 +58,7 @@ def _batch_of(data: Any) -> Data:
         copied = as_data(data, "data")
     except InputError as error:  # It takes the first axis for the agents.
         raise InputError(str(error).replace("agent", "game")) from None
-    if shapes := [tuple(leaf.shape) for leaf in leaves(copied) if leaf.ndim < 2]:
+    if shapes := [tuple(leaf.shape) for leaf in leaves(_stacked(copied)) if leaf.ndim < 2]:
         raise InputError(f"batch=True needs data of shape [games, agents, …], not {shapes[0]}.")
     return copied
 
@@ -103,7 +112,7 @@ class Pass:
             self._first = self._game(0)
         else:
             self._first = Game(data=detached, **rules)
-            self.data = self._first.data
+            self.data = _stacked(self._first.data)
         with torch.enable_grad():
             own = _attached(data, self.data) if wanted else self.data
             if own is not None and not batch:

@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import re
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,8 +14,10 @@ from torch._functorch.predispatch import lazy_load_decompositions
 from torch.overrides import TorchFunctionMode
 
 from dmdtorch.errors import DmdError, InputError
-from dmdtorch.problem.data import Data, map_data
+from dmdtorch.linear_map import USES
+from dmdtorch.problem.data import Data, leaves, map_data
 from dmdtorch.problem.game import Objective
+from dmdtorch.sparse import is_sparse
 
 _REGISTRIES = ("_parameters", "_buffers", "_modules")
 
@@ -113,6 +117,20 @@ def _trial(objective: Objective, x: Tensor, y: Tensor, *data: Any) -> Any:
     return value
 
 
+def _advice(error: Exception, data: Sequence[Data]) -> str:
+    frames = traceback.walk_tb(error.__traceback__)
+    inside = any(
+        frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame, _ in frames
+    )
+    if inside or re.search(
+        r"(?i)(bsr|coo|cs[cr]|dia|dok|lil)_(array|matrix)|Sparse(C|B)", str(error)
+    ):
+        return ' Give a sparse matrix as data, with an entry for each agent: data=[{"A": matrix}].'
+    if any(is_sparse(leaf) for part in data for leaf in leaves(part)) and USES not in str(error):
+        return f" {USES}"
+    return " Autograd cannot follow NumPy: use torch.as_tensor." * ("numpy" in str(error))
+
+
 def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
     """`objective`, wrapped as far as it needs to be to give a 0-d tensor in the points' dtype."""
     try:
@@ -132,10 +150,10 @@ def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
             for part in data[-1:]
         ]
         with_data = f" and data of shape {shapes[0]}" if shapes else " and no data"
-        advice = " Autograd cannot follow NumPy: use torch.as_tensor." * ("numpy" in str(error))
+        advice = _advice(error, data)
         raise InputError(
             f"{who} fails on x of shape {tuple(x.shape)}, y of shape {tuple(y.shape)}{with_data}: "
-            f"{type(error).__name__}: {error}{advice}"
+            f"{type(error).__name__}: {str(error).rstrip('.')}.{advice}"
         ) from error
     if not isinstance(value, Tensor) or value.numel() != 1:
         found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__

@@ -65,6 +65,10 @@ class Costs:
         """The arguments of round k."""
         return self.arguments
 
+    def batch(self, k: Index, draws: Draws, agents: Tensor, size: int) -> Sequence[Data]:
+        """Those with a mini-batch of the data."""
+        return minibatch(self.arguments_in(k), draws, agents, size)
+
 
 def minibatch(arguments: Sequence[Data], draws: Draws, agents: Tensor, size: int) -> Sequence[Data]:
     """The arguments with `size` rows of each agent's data, drawn with replacement."""

@@ -1,6 +1,10 @@
-"""The agents' private data: a tensor or a flat dict of tensors, with the agent axis first."""
+"""The agents' private data: one part or a flat dict of parts, each with the agent axis first.
 
-from collections.abc import Callable, Mapping, Sized
+A part is a tensor, or a `PerAgent` list where the agents' entries do not stack.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +13,22 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.sparse import SparseMatrix, is_sparse, unstacked
 
 Data = Tensor | dict[str, Tensor]
+
+
+class PerAgent(list[Any]):
+    """A tensor or a `SparseMatrix` for each agent. It stands where a stack of them would."""
+
+    def __getitem__(self, agents: Any) -> Any:
+        if isinstance(agents, list):
+            return PerAgent(self[agent] for agent in agents)
+        found = super().__getitem__(agents)
+        return PerAgent(found) if isinstance(agents, slice) else found
+
+    def is_floating_point(self) -> bool:
+        return all(own.dtype.is_floating_point for own in self)
 
 
 def leaves(data: Data) -> list[Tensor]:
@@ -21,30 +39,35 @@ def map_data(function: Callable[[Tensor], Tensor], data: Data) -> Data:
     return {k: function(v) for k, v in data.items()} if isinstance(data, dict) else function(data)
 
 
+def is_stacked(data: Data) -> bool:
+    return not any(isinstance(leaf, PerAgent) for leaf in leaves(data))
+
+
+def numbers(leaf: Any) -> Iterator[tuple[Tensor, Tensor, torch.Size]]:
+    """For runs of agents: the numbers `[agents, n]`, their flat places, and an entry's shape."""
+    for own in leaf if isinstance(leaf, PerAgent) else [leaf]:
+        if isinstance(own, SparseMatrix):
+            entries = own.scipy().tocoo()
+            places = np.ravel_multi_index(entries.coords, entries.shape)
+            yield torch.tensor(entries.data)[None], torch.from_numpy(places), own.shape
+        else:
+            stack = own if own is leaf else own[None]
+            shape = stack.shape[1:]
+            yield stack.reshape(len(stack), shape.numel()), torch.arange(shape.numel()), shape
+
+
 def _copy(tensor: Tensor) -> Tensor:
     """A copy in which an axis that was made by `expand` still takes no memory."""
-    if tensor.layout != torch.strided:
-        return tensor.clone()
     compact = tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
     return compact.clone().expand(tensor.shape)
-
-
-def _refuse_ragged(parts: list[Any], what: str) -> None:
-    lengths = [len(p) for p in parts if isinstance(p, Sized) and getattr(p, "ndim", True)]
-    if len(lengths) == len(parts) and len(set(lengths)) > 1:
-        raise InputError(
-            f"{what} holds shards of unequal length, from {min(lengths):,} to {max(lengths):,} "
-            "rows. Pass data=dmdtorch.games.pad_shards(shards), which pads them and gives each row "
-            'a weight, and let the objective return (own["weight"] * losses).mean().'
-        )
 
 
 def _as_tensor(data: Any, what: str, copy: bool) -> Tensor:
     if isinstance(data, tuple) and any(hasattr(part, "shape") for part in data):
         raise InputError(f"{what} is a tuple of arrays. Name them in a dict, or stack the agents'.")
+    if isinstance(data, list | tuple) and any(map(is_sparse, data)):
+        raise InputError(f"{what} lists sparse matrices. Give an agent one, or a dict of them.")
     arguments.unmasked(what, data)
-    if isinstance(data, list):
-        _refuse_ragged(data, what)
     try:
         if isinstance(data, Tensor):
             return _copy(data.detach()) if copy else data.detach()
@@ -53,6 +76,45 @@ def _as_tensor(data: Any, what: str, copy: bool) -> Tensor:
         return torch.from_numpy(np.array(data))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{what} must be a tensor or a dict of tensors: {error}") from None
+
+
+def _entry(given: Any, what: str, copy: bool) -> Any:
+    """One agent's tensor or sparse matrix."""
+    if is_sparse(given) and given.ndim == 1:  # It is no longer than the vectors that it meets.
+        given = given.to_dense() if isinstance(given, Tensor) else given.toarray()
+    if is_sparse(given):
+        return given if isinstance(given, SparseMatrix) else SparseMatrix.of(what, given)
+    tensor = _as_tensor(given, what, copy)
+    if not tensor.isfinite().all():
+        raise InputError(f"{what} holds a NaN or an infinity.")
+    return tensor
+
+
+def _part(data: Any, what: str, copy: bool) -> Any:
+    if is_sparse(data):
+        if data.ndim != 3:
+            raise InputError(
+                f"{what} is one sparse matrix, of shape {tuple(data.shape)}. Give a list with a "
+                "matrix for each agent: [matrix] for a single agent, or [matrix[:100], "
+                "matrix[100:]] to share its rows out."
+            )
+        data = unstacked(data)
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        data = list(data)
+    if not isinstance(data, list):
+        return _as_tensor(data, what, copy)
+    arguments.unmasked(what, data)
+    if not any(map(is_sparse, data)):
+        with contextlib.suppress(InputError):
+            return _as_tensor(data, what, copy)
+    entries = PerAgent(_entry(own, f"{what} of agent {i}", copy) for i, own in enumerate(data))
+    for agent, own in enumerate(entries):
+        if own.ndim != entries[0].ndim:
+            raise InputError(
+                f"{what} has shape {tuple(entries[0].shape)} for agent 0 and {tuple(own.shape)} "
+                f"for agent {agent}. The lengths may differ, but not the number of axes."
+            )
+    return entries
 
 
 def _by_name(records: list[Mapping[str, Any]], what: str) -> dict[str, list[Any]]:
@@ -72,18 +134,19 @@ def _is_records(data: Any) -> bool:
 
 @torch.inference_mode(False)  # Autograd refuses tensors made in inference mode.
 def as_data(data: Any, what: str, *, copy: bool = True) -> Data:
-    """A tensor or a dict of tensors, finite and with one leading agent axis."""
+    """A part or a dict of parts, finite and with one leading agent axis."""
     if _is_records(data):
         data = _by_name(data, what)
     if isinstance(data, Mapping):
         named = {key: as_data(part, f"{what}[{key!r}]", copy=copy) for key, part in data.items()}
-        if not named or not all(isinstance(leaf, Tensor) for leaf in named.values()):
+        if not named or any(isinstance(leaf, dict) for leaf in named.values()):
             raise InputError(f"{what} must be a tensor or a flat, non-empty dict of tensors.")
         if len({len(leaf) for leaf in named.values()}) > 1:
             sizes = ", ".join(f"{key}: {len(leaf)}" for key, leaf in named.items())
             raise InputError(f"{what} disagrees on the number of agents ({sizes}).")
         return named  # type: ignore[return-value]
-    tensor = _as_tensor(data, what, copy)
+    if isinstance(tensor := _part(data, what, copy), PerAgent):
+        return tensor  # type: ignore[return-value]
     if tensor.ndim == 0 or len(tensor) == 0:
         raise InputError(f"{what} has shape {tuple(tensor.shape)}; its first axis is the agents.")
     if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
@@ -94,15 +157,25 @@ def as_data(data: Any, what: str, *, copy: bool = True) -> Data:
 def check_axes(data: Data, what: str, *, by_round: bool, batches: bool) -> None:
     """All tensors must agree on the axes that rounds and mini-batches are taken from."""
     axes = ["rounds"] * by_round + ["rows"] * batches
-    found = {leaf.shape[1 : 1 + len(axes)] for leaf in leaves(data)}
-    if len(found) > 1 or any(len(sizes) < len(axes) or 0 in sizes for sizes in found):
-        options = " and ".join(["by_round=True"] * by_round + ["batch_size"] * batches)
-        shapes = ", ".join(str(tuple(leaf.shape)) for leaf in leaves(data))
-        advice = " Repeat what does not change along axis 1, with expand." * by_round
+    if not axes:
+        return
+    if by_round and any(is_sparse(e) for p in leaves(data) if isinstance(p, PerAgent) for e in p):
         raise InputError(
-            f"with {options}, all {what} must have the shape [agents, {', '.join(axes)}, …], with "
-            f"the same number of {' and of '.join(axes)}; it has {shapes}.{advice}"
+            f"with by_round=True, each agent's {what} is [rounds, …], and cannot be sparse. Give "
+            "dense slices, or draw rows with batch_size."
         )
+    rounds = leaves(data)[0][0].shape[:by_round]
+    for agent in range(1 if is_stacked(data) else len(leaves(data)[0])):
+        shapes = [leaf[agent].shape for leaf in leaves(data)]
+        sizes, *others = {shape[: len(axes)] for shape in shapes}
+        if others or len(sizes) < len(axes) or 0 in sizes or sizes[:by_round] != rounds:
+            options = " and ".join(["by_round=True"] * by_round + ["batch_size"] * batches)
+            advice = " Repeat what does not change along axis 1, with expand." * by_round
+            raise InputError(
+                f"with {options}, all {what} must have the shape [agents, {', '.join(axes)}, …], "
+                f"with the same number of {' and of '.join(axes)}; agent {agent} has "
+                f"{', '.join(str(tuple(shape)) for shape in shapes)}.{advice}"
+            )
 
 
 def pad_shards(shards: Any) -> dict[str, Tensor]:
@@ -126,7 +199,7 @@ def pad_shards(shards: Any) -> dict[str, Tensor]:
     if "weight" in named:
         raise InputError('shards has an entry "weight", the name of the added weights. Rename it.')
     tensors = {
-        name: [_as_tensor(part, f"shard {i} of {name!r}", False) for i, part in enumerate(parts)]
+        name: [_entry(part, f"shard {i} of {name!r}", False) for i, part in enumerate(parts)]
         for name, parts in named.items()
     }
     lengths = {name: [len(p) if p.ndim else 0 for p in parts] for name, parts in tensors.items()}
@@ -137,7 +210,10 @@ def pad_shards(shards: Any) -> dict[str, Tensor]:
         )
     turns = [torch.arange(max(sizes)) % size for size in sizes]
     padded = {
-        name: [part[turn] for part, turn in zip(parts, turns, strict=True)]
+        name: [
+            part.scipy()[turn.numpy()] if is_sparse(part) else part[turn]
+            for part, turn in zip(parts, turns, strict=True)
+        ]
         for name, parts in tensors.items()
     }
     copies = torch.stack([turn.bincount()[turn] for turn in turns]).double()

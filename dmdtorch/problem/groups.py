@@ -1,6 +1,6 @@
 """A team whose agents' data differs in shape, as groups within which it does not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +19,7 @@ class Group(NamedTuple):
     """Some of a rank's agents, by their positions there, with their data and their objectives."""
 
     members: list[int]
-    data: Data
+    arguments: list[Data]
     costs: Costs
 
 
@@ -31,16 +31,26 @@ def by_shape(data: Data) -> list[list[int]]:
     return list(groups.values())
 
 
+def taken(data: Data, members: list[int]) -> Data:
+    """One group's data, stacked where it is dense."""
+
+    def part(leaf: Any) -> Any:
+        own = leaf[members]
+        return torch.stack(own) if isinstance(own, list) and isinstance(own[0], Tensor) else own
+
+    return map_data(part, data)
+
+
 class Grouped(Costs):
-    """Each group in one call. A round's arguments are a list of each group's."""
+    """Each group in one call. A round's arguments are a list with each group's."""
 
     pooled = False
 
-    def __init__(self, groups: Sequence[Group], device: torch.device) -> None:
-        self.groups, self._costs = groups, [group.costs for group in groups]
+    def __init__(self, data: Data, groups: Sequence[Group], device: torch.device) -> None:
+        self.arguments, self._costs = [data], [group.costs for group in groups]
         self._members = [torch.tensor(group.members, device=device) for group in groups]
         self._order = torch.cat(self._members).argsort()
-        self._drawn_from = [map_data(row_numbers, group.data) for group in groups]
+        self._drawn_from = [map_data(row_numbers, group.arguments[-1]) for group in groups]
         self.agents, self.slices = len(self._order), self._costs[0].slices
         self.opaque = any(costs.opaque for costs in self._costs)
         self.smooth = all(costs.smooth for costs in self._costs)
@@ -77,12 +87,11 @@ class Grouped(Costs):
 
     def batch(self, k: Index, draws: Draws, agents: Tensor, size: int) -> Any:
         found = []
-        for costs, data, own in zip(self._costs, self._drawn_from, self._split(agents), strict=True):
+        for costs, data, own in zip(
+            self._costs, self._drawn_from, self._split(agents), strict=True
+        ):
             *weights, now = costs.arguments_in(k)
             # Sparse data, which has stand-ins, does not change by the round.
             changes = isinstance(costs, ByRound)
             found.append(minibatch([*weights, now if changes else data], draws, own, size))
         return found
-
-    def of_arguments(self, measure: Callable[[Sequence[Data]], Tensor]) -> Tensor:
-        return self._joined([measure([*own.arguments[:-1], data]) for _, data, own in self.groups])

@@ -21,7 +21,7 @@ from dmdtorch.precision import in_float64
 from dmdtorch.problem import placement, ties
 from dmdtorch.problem.adapters import gradients, pulled_back
 from dmdtorch.problem.bilinear import Bilinear
-from dmdtorch.problem.costs import Costs, minibatch
+from dmdtorch.problem.costs import Costs
 from dmdtorch.problem.data import Data, map_data
 from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.linearity import is_affine
@@ -257,12 +257,12 @@ class PlacedGame:
         """What the agents' objectives get in round k; None for all their data."""
         if k is None or not (self.game.batch_size or self.game.by_round):
             return None
-        arguments, rows = self.costs[team].arguments_in(k), self.rows[team]
+        costs, rows = self.costs[team], self.rows[team]
         if not self.game.batch_size:
-            return arguments
+            return costs.arguments_in(k)
         agents = torch.arange(rows.start, rows.stop, device=self.like.device)
         draws = Draws.seeded(seed).fold("batch", team, k)
-        return minibatch(arguments, draws, agents, self.game.batch_size)
+        return costs.batch(k, draws, agents, self.game.batch_size)
 
     def _objectives(
         self, heard: Sequence[Tensor], k: Index | None, seed: int

@@ -6,7 +6,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +16,12 @@ from dmdtorch.geometry import Geometry
 from dmdtorch.problem import adapters
 from dmdtorch.problem.bilinear import Explicit
 from dmdtorch.problem.costs import Batched, Broadcast, ByRound, Costs, Looped, rows_of
-from dmdtorch.problem.data import Data, as_data, check_axes, leaves, map_data
+from dmdtorch.problem.data import Data, PerAgent, as_data, check_axes, is_stacked, leaves, map_data
 from dmdtorch.problem.game import Game, Objective
+from dmdtorch.problem.groups import Group, Grouped, by_shape, taken
 from dmdtorch.problem.smoothness import is_smooth
+from dmdtorch.problem.sparse_data import one_by_one, with_stand_ins
+from dmdtorch.sparse import is_sparse
 
 _POINTS = 3
 
@@ -48,6 +51,11 @@ class Trials:
         return [_trial_points(geometry, generator).to(self.like) for geometry in self._sets]
 
 
+def _own_rows(leaf: Tensor, rows: range) -> Tensor:
+    own = leaf[rows.start : rows.stop]
+    return own.clone() if isinstance(own, Tensor) else own
+
+
 def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
     data = game.splits[team].data
     if data is None:
@@ -61,9 +69,11 @@ def _local_data(game: Game, team: int, rows: range, like: Tensor) -> list[Data]:
                 f"team {team + 1}'s loader was asked for {rows} and gave {found} rows."
             )
     elif len(rows) < len(leaves(data)[0]):
-        data = map_data(lambda leaf: leaf[rows.start : rows.stop].clone(), data)
+        data = map_data(lambda leaf: _own_rows(leaf, rows), data)
 
-    def placed(leaf: Tensor) -> Tensor:
+    def placed(leaf: Any) -> Any:
+        if isinstance(leaf, PerAgent):
+            return PerAgent(own.to(like) if is_sparse(own) else placed(own) for own in leaf)
         dtype = like.dtype if leaf.is_floating_point() else leaf.dtype
         # Autograd refuses tensors made in inference mode.
         return leaf.to(like.device, dtype, copy=leaf.is_inference())
@@ -129,11 +139,13 @@ def _flaw(candidate: Costs, plain: Costs, x: Tensor, y: Tensor) -> str | None:
 def _looped(
     functions: Sequence[Objective], arguments: Sequence[Data], reason: str, x: Tensor, y: Tensor
 ) -> Looped:
-    across_points = Looped(functions, arguments, reason, opaque=False)
-    across_points.smooth = all(
+    smooth = all(
         is_smooth(function, (x[0], y[0], *rows_of(arguments, agent)))
         for agent, function in enumerate(functions)
     )
+    functions, arguments = one_by_one(functions, arguments)
+    across_points = Looped(functions, arguments, reason, opaque=False)
+    across_points.smooth = smooth
     flaw = _flaw(across_points, Looped(functions, arguments, reason, opaque=True), x, y)
     return Looped(functions, arguments, flaw, opaque=True) if flaw else across_points
 
@@ -162,6 +174,24 @@ def place(
     if not rows:
         return Costs()
     arguments = _local_data(game, team, rows, trials.like)
+    if all(map(is_stacked, arguments)):
+        return _alike(game, team, rows, arguments, trials, copies)
+    groups = []
+    for members in by_shape(arguments[0]):
+        agents, own = [rows[i] for i in members], [taken(arguments[0], members)]
+        groups.append(Group(members, own, _alike(game, team, agents, own, trials, copies)))
+    return Grouped(arguments[0], groups, trials.like.device)
+
+
+def _alike(
+    game: Game,
+    team: int,
+    rows: Sequence[int],
+    arguments: list[Data],
+    trials: Trials,
+    copies: dict[int, Objective],
+) -> Costs:
+    """`place` for agents whose data has one shape."""
     if not game.by_round:
         return _fastest(game, team, rows, arguments, trials, copies)
 
@@ -175,16 +205,14 @@ def place(
 def _fastest(
     game: Game,
     team: int,
-    rows: range,
+    rows: Sequence[int],
     arguments: list[Data],
     trials: Trials,
     copies: dict[int, Objective],
 ) -> Costs:
     who, objective = f"team {team + 1}'s objective", game.splits[team].objective
     if isinstance(objective, tuple):
-        own = [
-            adapters.frozen(function, trials.like) for function in objective[rows.start : rows.stop]
-        ]
+        own = [adapters.frozen(objective[agent], trials.like) for agent in rows]
         if (together := adapters.stacked(own)) is None:
             x, y = trials.points
             functions = [
@@ -199,19 +227,29 @@ def _fastest(
         function = copies[id(objective)]
 
     floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
-    if floats and isinstance(function, Explicit):
+    if floats and isinstance(function, Explicit) and all(map(is_stacked, arguments)):
         return Broadcast(function, arguments, len(rows), linear_in_data=game.linear_in_data)
     x, y = trials.points
     function = _scalar(function, arguments, x[0], y[0], who)
     sample = rows_of(arguments, [0, -1])
     plain = Looped([function] * 2, sample, "", opaque=True)
     for spread in (False, True):
-        if not (flaw := _flaw(Batched(function, sample, 2, spread=spread), plain, x, y)):
-            promises = {"native": game.batched, "linear_in_data": game.linear_in_data}
-            costs = Batched(function, arguments, len(rows), spread=spread, **promises)
+        if not (
+            flaw := _flaw(Batched(*with_stand_ins(function, sample), 2, spread=spread), plain, x, y)
+        ):
+            native = game.batched and all(map(is_stacked, arguments))
+            promises = {"native": native, "linear_in_data": game.linear_in_data}
+            batchable = with_stand_ins(function, arguments)
+            costs = Batched(*batchable, len(rows), spread=spread, **promises)
             costs.smooth = is_smooth(function, (x[0], y[0], *rows_of(arguments, 0)))
             return costs
     return _looped([function] * len(rows), arguments, str(flaw), x, y)
+
+
+def _largest(leaf: Any) -> int:
+    entries = leaf if isinstance(leaf, PerAgent) else leaf[:1]
+    # A sparse product's result is dense, and may be longer than its list of entries.
+    return max(own.nnz + sum(own.shape) if is_sparse(own) else own.numel() for own in entries)
 
 
 def _work(game: Game, team: int, costs: Costs) -> int:
@@ -221,7 +259,7 @@ def _work(game: Game, team: int, costs: Costs) -> int:
     tensors = list(first.state_dict().values()) if isinstance(first, nn.Module) else []
     size = game.x.size + game.y.size + sum(t.numel() for t in tensors if isinstance(t, Tensor))
     if game.splits[team].data is not None and costs.arguments:
-        size += sum(leaf[0].numel() for leaf in leaves(costs.arguments[-1])) // costs.slices
+        size += sum(map(_largest, leaves(costs.arguments[-1]))) // costs.slices
     return size
 
 

@@ -14,7 +14,8 @@ from scipy import sparse
 from torch import Tensor
 
 from dmdtorch.linear_map import LinearMap
-from dmdtorch.problem.data import Data, PerAgent, leaves, map_data
+from dmdtorch.problem.costs import rows_of
+from dmdtorch.problem.data import Data, PerAgent, is_stacked, map_data
 from dmdtorch.problem.game import Objective
 from dmdtorch.sparse import SparseMatrix
 
@@ -87,25 +88,36 @@ class _Blocks:
 
 def _call(function: Objective, blocks: Any, *arguments: Any) -> Tensor:
     *others, data = arguments
-    if isinstance(data, dict):
-        return function(*others, data | {key: own.own(data[key]) for key, own in blocks.items()})
-    return function(*others, blocks.own(data))
+    if not isinstance(data, dict):
+        return function(*others, blocks.own(data))
+    return function(*others, {k: blocks[k].own(v) if blocks[k] else v for k, v in data.items()})
+
+
+def _blocks(leaf: Any) -> Any:
+    return _Blocks(leaf) if isinstance(leaf, PerAgent) else None
+
+
+def _positions(leaf: Any) -> Tensor:
+    return leaf if isinstance(leaf, Tensor) else torch.arange(len(leaf), device=leaf[0].device)
 
 
 def with_stand_ins(function: Objective, arguments: Sequence[Data]) -> tuple[Objective, list[Data]]:
     """An objective and its agents' arguments, which are then all tensors."""
-    data: Any = arguments[-1] if arguments else {}
-    if not any(isinstance(leaf, PerAgent) for leaf in leaves(data)):
+    if all(map(is_stacked, arguments)):
         return function, list(arguments)
-    if isinstance(data, dict):
-        blocks: Any = {key: _Blocks(own) for key, own in data.items() if isinstance(own, PerAgent)}
-    else:
-        blocks = _Blocks(data)
+    *weights, data = arguments
+    wrapped = functools.partial(_call, function, map_data(_blocks, data))
+    return wrapped, [*weights, map_data(_positions, data)]
 
-    def positions(leaf: Any) -> Tensor:
-        return leaf if isinstance(leaf, Tensor) else torch.arange(len(leaf), device=leaf[0].device)
 
-    return functools.partial(_call, function, blocks), [*arguments[:-1], map_data(positions, data)]
+def one_by_one(
+    functions: Sequence[Objective], arguments: Sequence[Data]
+) -> tuple[Sequence[Objective], Sequence[Data]]:
+    """`with_stand_ins` for agents that are called in a loop."""
+    if all(map(is_stacked, arguments)):
+        return functions, arguments
+    wrapped = [with_stand_ins(own, rows_of(arguments, [i]))[0] for i, own in enumerate(functions)]
+    return wrapped, [*arguments[:-1], map_data(_positions, arguments[-1])]
 
 
 def row_numbers(leaf: Any) -> Tensor:

@@ -20,6 +20,7 @@ from dmdtorch.geometry.whole import whole_set
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
+from dmdtorch.problem.data import numbers
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.problem.placed import PlacedGame
@@ -165,12 +166,11 @@ def check_ranks(
 
 
 def _data(placed: PlacedGame, team: int) -> list[Tensor]:
-    """The local agents' data, each part as [agents, numbers]."""
+    """The local agents' data, part by part."""
     if placed.game.splits[team].data is None or not placed.rows[team]:
         return []
     data = placed.costs[team].arguments[-1]
-    parts = [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
-    return [part.reshape(len(part), -1).to(placed.like) for part in parts]
+    return [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
 
 
 def agents(placed: PlacedGame, team: int) -> Tensor:
@@ -184,14 +184,17 @@ def _agents(placed: PlacedGame, team: int) -> Tensor:
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
     for number, part in enumerate(_data(placed, team)):
-        checksums += part @ _noise(part.shape[1], number).to(part)
+        draws = Draws.seeded(0).fold(number)
+        checksums += torch.cat(
+            [v.to(x) @ draws.fold(at).normal(torch.float64).to(x) for v, at, _ in numbers(part)]
+        )
     return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
 
 
 def check_agents(placed: PlacedGame, team: int, saved: Tensor, now: Tensor) -> None:
     """Refuse changed data or objectives, allowing for sums that round another way."""
     sizes = torch.cat([saved.abs(), saved.new_zeros(1, 2)]).amax(0)
-    for part in _data(placed, team):
+    for part in (v.to(now) for own in _data(placed, team) for v, *_ in numbers(own)):
         # A checksum can be small by chance, while its rounding error follows the data's size.
         sizes[0] = sizes[0].maximum(part.norm(dim=1).max().nan_to_num(0, 0))
     slack = torch.finfo(now.dtype).eps ** 0.75 * placed.ranks.max(sizes)
