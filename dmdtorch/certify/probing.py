@@ -34,6 +34,8 @@ class Prober:
         self.placed = placed = placed.whole
         work = placed.mean_work(0) * (_OPAQUE_FACTOR if placed.opaque else 1)
         points = min(_WORK / work, _MEMORY / sum(geometry.size for geometry in placed.sets))
+        if any(geometry._sparse for geometry in placed.sets) and all(placed.linear):
+            points = 0  # Each takes a linear solve, too dear for a cost that has shown no bend.
         budget = int(min(_MOST_POINTS, max(_FEWEST_POINTS, points)))
         self.teams = (TeamCost(self, 0, budget), TeamCost(self, 1, budget))
 

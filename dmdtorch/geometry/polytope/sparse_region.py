@@ -11,6 +11,7 @@ from dmdtorch.errors import NumericalError
 from dmdtorch.geometry.polytope import programs
 from dmdtorch.geometry.polytope.flat import Flat, Saddle
 from dmdtorch.geometry.polytope.interior import Ellipsoid
+from dmdtorch.geometry.polytope.policies import Process
 from dmdtorch.geometry.polytope.region import Region
 from dmdtorch.geometry.polytope.system import System
 from dmdtorch.geometry.polytope.tableau import Array, Mask
@@ -27,6 +28,7 @@ class SparseRegion(Region):
         flat = Flat(system, system.low == system.high, system.low)
         self._inside, pinned = flat.relative_interior(system.variables(anchor))
         self._flat, self._bounded = Flat(system, pinned, self._inside), False
+        self._process = Process.of(system)
         self._answers: dict[bytes, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -86,6 +88,8 @@ class SparseRegion(Region):
         return units[:, None] * (moves @ pulls.T) * units
 
     def _solved(self, costs: Array, *ends: Array) -> tuple[Array, Array]:
+        if not ends and self._process and (found := self._process.solve(costs)):
+            return found
         system = self.system.within(*ends) if ends else self.system
         return programs.solve(system, costs, np.abs(ends or self._inside).max())
 
