@@ -16,6 +16,7 @@ from benchmarks import (
     raw_data,
     rounds,
     scale,
+    sparse_data,
     timing,
 )
 
@@ -27,6 +28,7 @@ PARTS = {
     "small": matrix.small,
     "cvar": cvar.main,
     "raw": raw_data.main,
+    "shards": sparse_data.main,
     "fleets": fleets.main,
     "layer": layer.main,
     "scale": scale.main,

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import ModuleWeights
+from dmdtorch.sparse import SparseMatrix, is_sparse
 
 
 def layers(sizes: Sequence[int], generator: torch.Generator | None = None) -> nn.Sequential:
@@ -29,7 +30,7 @@ def layers(sizes: Sequence[int], generator: torch.Generator | None = None) -> nn
 class Classifier(nn.Module):
     """logits = model((features − mean) / scale), one for each class, from raw features.
 
-    Its `state_dict` holds the standardisation and the names as well as the weights.
+    Sparse features stay sparse. Its `state_dict` holds the standardisation and the names as well as the weights.
 
     >>> model = Classifier(layers([1, 2]), torch.zeros(1), torch.ones(1), ["age"], ["no", "yes"])
     >>> model.predict([[31.0]])
@@ -54,13 +55,23 @@ class Classifier(nn.Module):
         self.feature_names, self.class_names = tuple(feature_names), tuple(class_names)
 
     def forward(self, features: ArrayLike | Tensor) -> Tensor:
-        raw = torch.as_tensor(features, dtype=self.mean.dtype, device=self.mean.device)
+        like = next(self.model.parameters(), self.mean)
+        if is_sparse(features):
+            raw: Any = SparseMatrix.of("features", features).to(like)
+        else:
+            raw = torch.as_tensor(features, dtype=self.mean.dtype, device=self.mean.device)
         if raw.shape[-1:] != self.mean.shape:
             raise InputError(
                 f"features has shape {tuple(raw.shape)}; the model takes {len(self.mean)} for "
                 "each row, in the order of its feature_names."
             )
-        return self.model(((raw - self.mean) / self.scale).to(next(self.model.parameters())))
+        rows = (raw - self.mean) / self.scale
+        if not is_sparse(raw):
+            return self.model(rows.to(like))
+        try:
+            return self.model(rows)
+        except (TypeError, AttributeError) as error:
+            raise InputError(f"the model needs dense features: {error}") from None
 
     def predict(self, features: ArrayLike | Tensor) -> list[str]:
         """The name of each row's likeliest class."""

@@ -1,22 +1,27 @@
 """Training a classifier on private shards against the worst mixture of groups."""
 
+import copy
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from dmdtorch import arguments
 from dmdtorch.draws import Draws
-from dmdtorch.errors import InputError
+from dmdtorch.errors import DmdWarning, InputError, first_line
 from dmdtorch.games import shards
 from dmdtorch.games.classifier import Classifier, ClassifierWeights, layers
 from dmdtorch.games.shards import Examples
 from dmdtorch.geometry import Simplex
-from dmdtorch.problem.game import Game, team_sizes
+from dmdtorch.problem.game import Game, Objective, team_sizes
+from dmdtorch.sparse import is_sparse
 
 _NETWORK_BATCH = 32
 
@@ -31,6 +36,11 @@ def _mixed_loss(
     losses = _cross_entropy(model.call(weights, own["features"]), own["label"])
     emphasis = own["weight"] * mixture.gather(0, own["group"])
     return (emphasis * losses).mean() + ridge / 2 * weights.square().sum()
+
+
+def _centred(loss: Objective, shift: Tensor, x: Tensor, y: Tensor, own: dict[str, Any]) -> Tensor:
+    """Sparse features are centred within each product, since centred ones would be dense."""
+    return loss(x, y, own | {"features": own["features"] - shift})
 
 
 def _scores(classifier: nn.Module, table: Examples) -> dict[str, float]:
@@ -51,14 +61,41 @@ def _scores(classifier: nn.Module, table: Examples) -> dict[str, float]:
 def _classifier(model: nn.Module, table: Examples) -> Classifier:
     """`model` behind the standardisation of the training rows."""
     features = table.features
+    if is_sparse(features):
+        (rows, width), columns = features.shape, features.indices
+        middle = features.sum(0) / rows
+        listed = np.bincount(columns, (features.data - middle[columns]) ** 2, width)
+        zeros = (rows - np.bincount(columns, minlength=width)) * middle**2
+        spread = (features.max(0) - features.min(0)).toarray().ravel()
+        mean, deviation, span = map(
+            torch.tensor, (middle, np.sqrt((listed + zeros) / rows), spread)
+        )
+    else:
+        mean, deviation = features.mean(0), features.std(0, correction=0)
+        span = features.amax(0) - features.amin(0)
     # Rounding gives a constant column a tiny deviation, which must not be divided by.
-    varies = features.amax(0) > features.amin(0)
-    scale = torch.where(varies, features.std(0, correction=0), 1.0)
-    return Classifier(model, features.mean(0), scale, table.feature_names, table.class_names)
+    scale = torch.where(span > 0, deviation, 1.0)
+    return Classifier(model, mean, scale, table.feature_names, table.class_names)
+
+
+def _as_the_model_takes(model: nn.Module, table: Examples) -> Examples:
+    """The table, made dense if the model cannot begin with a sparse product."""
+    if not is_sparse(table.features):
+        return table
+    try:
+        _classifier(copy.deepcopy(model).eval(), table.take(torch.arange(2)))(table.features[:2])
+    except (InputError, RuntimeError) as error:
+        rows, width = table.features.shape
+        what = f"a dense copy of the {rows:,} × {width:,} sparse features"
+        arguments.fits_in_memory(f"{what}, which this model asks for,", 48 * rows * width)
+        warnings.warn(f"making {what}, since {first_line(error)}", DmdWarning, stacklevel=3)
+        return replace(table, features=torch.from_numpy(table.features.toarray()))
+    return table
 
 
 def _check_logits(model: ClassifierWeights, table: Examples) -> None:
     rows, wanted = table.features[:2], (2, len(table.class_names))
+    rows = torch.from_numpy(rows.toarray()) if is_sparse(rows) else rows
     try:
         found = tuple(model.call(model.start(), rows).shape)
     except (RuntimeError, TypeError, AttributeError) as error:
@@ -91,7 +128,12 @@ class RobustLearning(Game):
         radius = math.sqrt(2 * math.log(len(training.class_names)) / ridge)
         start = float(ClassifierWeights(classifier, radius).center.norm())
         self._weights = ClassifierWeights(classifier, start + radius)
-        standardised = (training.features - classifier.mean).div_(classifier.scale)
+        loss: Objective = functools.partial(_mixed_loss, self._weights, ridge)
+        if is_sparse(training.features):
+            standardised = training.features.multiply(1 / classifier.scale.numpy()).tocsr()
+            loss = functools.partial(_centred, loss, classifier.mean / classifier.scale)
+        else:
+            standardised = (training.features - classifier.mean).div_(classifier.scale)
         table = replace(training, features=standardised)
         _check_logits(self._weights, table)
         names = None
@@ -99,7 +141,7 @@ class RobustLearning(Game):
             names = [f"{f} → {c}" for c in table.class_names for f in table.feature_names]
             names += [f"bias → {c}" for c in table.class_names]
         super().__init__(
-            functools.partial(_mixed_loss, self._weights, ridge),
+            loss,
             x=self._weights,
             y=Simplex(len(table.group_names)),
             data=shards.shards(table, agents[0]),
@@ -142,7 +184,7 @@ def robust_learning(
     classifier, which takes raw features, and `Result.report` has its worst-group figures.
 
     Args:
-        features: `[rows, d]`, in any units.
+        features: `[rows, d]`, in any units. A sparse matrix of SciPy or torch stays sparse.
         labels: each row's class, as numbers or strings.
         groups: each row's group, likewise.
         model: "logistic", "mlp", or a module from standardised features to a logit for each class.
@@ -164,6 +206,8 @@ def robust_learning(
     ['child', 'adult']
     """
     table = shards.examples(features, labels, groups, feature_names, class_names, group_names)
+    if isinstance(model, nn.Module):
+        table = _as_the_model_takes(model, table)
     keys = Draws.seeded(arguments.count("seed", seed, least=0))
     generator = torch.Generator().manual_seed(keys.fold("robust learning").key)
     training, held_out = shards.hold_out(table, arguments.chance("holdout", holdout), generator)

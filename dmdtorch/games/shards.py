@@ -10,13 +10,20 @@ from torch import Tensor
 
 from dmdtorch import arguments
 from dmdtorch.errors import InputError
+from dmdtorch.sparse import finite_csr, is_sparse
+
+# A feature's names and its weights in all the copies that a round makes, for each class.
+_FEATURE_BYTES = 400
 
 
 @dataclass(frozen=True)
 class Examples:
-    """Rows of raw features `[rows, d]`, with labels and groups as positions in their names."""
+    """Rows of raw features `[rows, d]`, with labels and groups as positions in their names.
 
-    features: Tensor
+    The features are a tensor, or a SciPy matrix if they are sparse.
+    """
+
+    features: Any
     labels: Tensor
     groups: Tensor
     feature_names: tuple[str, ...]
@@ -24,8 +31,12 @@ class Examples:
     group_names: tuple[str, ...]
 
     def take(self, rows: Tensor) -> "Examples":
-        features = self.features.index_select(0, rows)
+        features = _rows(self.features, rows)
         return replace(self, features=features, labels=self.labels[rows], groups=self.groups[rows])
+
+
+def _rows(features: Any, rows: Tensor) -> Any:
+    return features[rows.numpy()] if is_sparse(features) else features.index_select(0, rows)
 
 
 def _categories(
@@ -54,15 +65,19 @@ def examples(
     group_names: Sequence[str] | None,
 ) -> Examples:
     """Check a user's arrays. Names go with the sorted values, and default to those values."""
-    table = arguments.finite_tensor("features", features)
-    if table.ndim != 2 or table.numel() == 0:
+    table: Any = (finite_csr if is_sparse(features) else arguments.finite_tensor)(
+        "features", features
+    )
+    if table.ndim != 2 or 0 in table.shape:
         raise InputError(f"features has shape {tuple(table.shape)}; give [rows, features].")
     rows, width = table.shape
+    classes, class_names = _categories("labels", labels, class_names, rows)
+    size = _FEATURE_BYTES * width * len(class_names)
+    arguments.fits_in_memory(f"a model of {width:,} features and {len(class_names)} classes", size)
     if feature_names is None:
         feature_names = [f"feature {i + 1}" for i in range(width)]
     if len(feature_names) != width:
         raise InputError(f"feature_names has {len(feature_names)} entries for {width} features.")
-    classes, class_names = _categories("labels", labels, class_names, rows)
     members, group_names = _categories("groups", groups, group_names, rows)
     if len(class_names) < 2:
         raise InputError("all labels are the same. Give examples of at least two classes.")
@@ -102,7 +117,7 @@ def hold_out(table: Examples, share: float, generator: torch.Generator) -> list[
     return [table.take(order[~held]), table.take(order[held])]
 
 
-def shards(table: Examples, agents: int) -> dict[str, Tensor]:
+def shards(table: Examples, agents: int) -> dict[str, Any]:
     """Each agent's rows `[agents, rows, …]`; the last agent has about twice as many as the first.
 
     The mean of weight·loss over agents and rows is the sum of the groups' mean losses. A short
@@ -116,8 +131,12 @@ def shards(table: Examples, agents: int) -> dict[str, Tensor]:
     sizes = ends.diff(prepend=ends.new_zeros(1))
     index = (ends - sizes)[:, None] + torch.arange(int(sizes.max())) % sizes[:, None]
     copies = index.flatten().bincount() * table.groups.bincount()[table.groups]
+    if is_sparse(table.features):
+        features = [_rows(table.features, own) for own in index]
+    else:
+        features = _rows(table.features, index.flatten()).unflatten(0, index.shape)
     return {
-        "features": table.features.index_select(0, index.flatten()).unflatten(0, index.shape),
+        "features": features,
         "label": table.labels[index],
         "group": table.groups[index],
         "weight": index.numel() / copies[index].double(),

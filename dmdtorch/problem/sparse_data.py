@@ -13,7 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dmdtorch.linear_map import LinearMap
+from dmdtorch.linear_map import LinearMap, Product
 from dmdtorch.problem.costs import rows_of
 from dmdtorch.problem.data import Data, PerAgent, is_stacked, map_data
 from dmdtorch.problem.game import Objective
@@ -24,7 +24,7 @@ class _OwnProduct(torch.autograd.Function):
     """Each agent's product with its own block of a diagonal. It exists only under vmap."""
 
     @staticmethod
-    def forward(vectors: Tensor, position: Tensor, diagonal: SparseMatrix, agents: int) -> Tensor:
+    def forward(vectors: Tensor, position: Tensor, times: Product, agents: int) -> Tensor:
         raise NotImplementedError
 
     @staticmethod
@@ -33,16 +33,16 @@ class _OwnProduct(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, axes: Any, vectors: Tensor, position: Tensor, diagonal: SparseMatrix, agents: int
+        info: Any, axes: Any, vectors: Tensor, position: Tensor, times: Product, agents: int
     ) -> tuple[Tensor, int]:
         if axes[0] is None:
             vectors = vectors.expand(info.batch_size, *vectors.shape)
         vectors = vectors.movedim(axes[0] or 0, 0)
         if axes[1] is None:
-            return _OwnProduct.apply(vectors, position, diagonal, agents), 0
+            return _OwnProduct.apply(vectors, position, times, agents), 0
         # The positions count through all the agents, once for each point.
         joined = vectors.unflatten(0, (-1, agents)).movedim(1, -2).flatten(-2)
-        return diagonal.times(joined).unflatten(-1, (agents, -1)).movedim(-2, 1).flatten(0, 1), 0
+        return times(joined).unflatten(-1, (agents, -1)).movedim(-2, 1).flatten(0, 1), 0
 
 
 class _Blocks:
@@ -66,8 +66,8 @@ class _Blocks:
             return diagonal
         return diagonal.derived(
             (self._rows, self._columns),
-            lambda vectors: _OwnProduct.apply(vectors, stand_in, diagonal, agents),
-            lambda vectors: _OwnProduct.apply(vectors, stand_in, diagonal.T, agents),
+            lambda vectors: _OwnProduct.apply(vectors, stand_in, diagonal.times, agents),
+            lambda vectors: _OwnProduct.apply(vectors, stand_in, diagonal.T.times, agents),
         )
 
     def _picked(self, rows: Tensor) -> LinearMap:
