@@ -16,6 +16,7 @@ from benchmarks import (
     raw_data,
     rounds,
     scale,
+    sparse_games,
     timing,
 )
 
@@ -25,6 +26,7 @@ PARTS = {
     "eager": rounds.eager,
     "matrix": matrix.dense,
     "small": matrix.small,
+    "sparse": sparse_games.main,
     "cvar": cvar.main,
     "raw": raw_data.main,
     "fleets": fleets.main,

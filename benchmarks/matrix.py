@@ -14,7 +14,7 @@ from benchmarks import rounds, timing, workloads
 Answer = tuple[np.ndarray, np.ndarray]
 Solver = Callable[[], Answer]
 
-_PDLP_SECONDS = 60
+PDLP_SECONDS = 60
 
 
 def _gap(payoffs: np.ndarray, answer: Answer) -> float:
@@ -32,7 +32,8 @@ def _program(payoffs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Minimise v over (y, v) with Ay ≤ v and Σy = 1: the cost and the two kinds of rows."""
     rows, columns = payoffs.shape
     cost = np.append(np.zeros(columns), 1)
-    return cost, np.hstack([payoffs, -np.ones((rows, 1))]), 1 - cost[None]
+    beside = sparse.hstack if sparse.issparse(payoffs) else np.hstack
+    return cost, beside([payoffs, -np.ones((rows, 1))]), 1 - cost[None]
 
 
 def _highs(payoffs: np.ndarray, method: str) -> Answer:
@@ -42,23 +43,23 @@ def _highs(payoffs: np.ndarray, method: str) -> Answer:
     return -found.ineqlin.marginals, found.x[:-1]
 
 
-def _pdlp(payoffs: np.ndarray, tolerance: float, threads: int) -> Answer:
+def pdlp(payoffs: np.ndarray, tolerance: float, threads: int) -> Answer:
     from ortools.pdlp import solvers_pb2
-    from ortools.pdlp.python import pdlp
+    from ortools.pdlp.python import pdlp as solver
 
     cost, upper, equal = _program(payoffs)
-    program = pdlp.QuadraticProgram()
+    program = solver.QuadraticProgram()
     program.objective_vector = cost
-    program.constraint_matrix = sparse.csc_matrix(np.vstack([upper, equal]))
-    program.constraint_lower_bounds = np.append(np.full(len(upper), -np.inf), 1)
-    program.constraint_upper_bounds = np.append(np.zeros(len(upper)), 1)
+    program.constraint_matrix = sparse.csc_matrix(sparse.vstack([sparse.coo_array(upper), equal]))
+    program.constraint_lower_bounds = np.append(np.full(upper.shape[0], -np.inf), 1)
+    program.constraint_upper_bounds = np.append(np.zeros(upper.shape[0]), 1)
     program.variable_lower_bounds = np.where(cost, -np.inf, 0)
     program.variable_upper_bounds = np.full(len(cost), np.inf)
     options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=threads)
-    options.termination_criteria.time_sec_limit = _PDLP_SECONDS
+    options.termination_criteria.time_sec_limit = PDLP_SECONDS
     criteria = options.termination_criteria.simple_optimality_criteria
     criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
-    found = pdlp.primal_dual_hybrid_gradient(program, options)
+    found = solver.primal_dual_hybrid_gradient(program, options)
     return -found.dual_solution[:-1], found.primal_solution[:-1]
 
 
@@ -71,8 +72,8 @@ def _timed(payoffs: np.ndarray, solver: Solver) -> tuple[float, float]:
 def _pdlp_to(payoffs: np.ndarray, share: float, threads: int) -> tuple[float, float]:
     """PDLP stops on residuals. It is given the loosest tolerance at which it reaches the gap."""
     for factor in (30, 10, 3, 1, 0.1):
-        taken, gap = _timed(payoffs, functools.partial(_pdlp, payoffs, factor * share, threads))
-        if gap <= share or taken > _PDLP_SECONDS:
+        taken, gap = _timed(payoffs, functools.partial(pdlp, payoffs, factor * share, threads))
+        if gap <= share or taken > PDLP_SECONDS:
             break
     return taken, gap
 
@@ -82,7 +83,7 @@ def _dense_rows(payoffs: np.ndarray) -> Iterator[list[str]]:
     exact = _timed(payoffs, functools.partial(_highs, payoffs, "highs-ipm"))
     # PDLP gets one thread or all, whichever is faster at a loose tolerance.
     threads = min(
-        (os.cpu_count() or 1, 1), key=lambda n: _timed(payoffs, lambda: _pdlp(payoffs, 1e-3, n))
+        (os.cpu_count() or 1, 1), key=lambda n: _timed(payoffs, lambda: pdlp(payoffs, 1e-3, n))
     )
     for share in (1e-6, 1e-9):
         solver = functools.partial(_ours, payoffs, share)

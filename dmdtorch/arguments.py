@@ -80,6 +80,12 @@ def unmasked(name: str, value: Any) -> None:
 def finite_tensor(name: str, value: Any) -> Tensor:
     """Return a float64 copy of `value` on the CPU, which must hold finite numbers."""
     unmasked(name, value)
+    if hasattr(value, "toarray") or (isinstance(value, Tensor) and value.layout != torch.strided):
+        method = "to_dense" if isinstance(value, Tensor) else "toarray"
+        raise InputError(
+            f"{name} is sparse, and cannot stay so here. Make it dense with .{method}(), which "
+            f"takes {8e-6 * math.prod(value.shape):,.1f} MB."
+        )
     try:
         if not isinstance(value, Tensor):
             value = torch.from_numpy(np.array(value, dtype=np.float64))

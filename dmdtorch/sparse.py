@@ -41,6 +41,16 @@ def _from_torch(tensor: Tensor) -> sparse.coo_array:
     return sparse.coo_array((values.numpy(), tuple(places.numpy())), tuple(tensor.shape))
 
 
+def unstacked(stack: Any) -> list[sparse.csr_array]:
+    """The matrices of a sparse `[count, rows, columns]`, unchecked."""
+    entries = _from_torch(stack) if isinstance(stack, Tensor) else stack
+    count, rows, columns = entries.shape
+    kind = bool if entries.dtype == bool else np.result_type(entries.dtype, np.float64)
+    tall = entries.reshape(count * rows, columns)
+    tall = sparse.csr_array((tall.data.astype(kind), tall.coords), tall.shape)
+    return [tall[start : start + rows] for start in range(0, count * rows, rows)]
+
+
 def finite_csr(name: str, value: Any) -> sparse.csr_array:
     """A float64 copy of a sparse or dense matrix, sorted, with no duplicates and no stored zeros.
 

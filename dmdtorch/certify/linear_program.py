@@ -23,16 +23,16 @@ _SOLVED, _TIED = 1e-13, 1e-10
 Mixtures = tuple[np.ndarray, np.ndarray]
 
 
-def _solved(objective: np.ndarray, **constraints: Any) -> Any:
+def solved(objective: np.ndarray, method: str = "highs", **constraints: Any) -> Any:
     from scipy.optimize import linprog
 
-    result = linprog(objective, **constraints, method="highs", options=_TOLERANCES)
+    result = linprog(objective, **constraints, method=method, options=_TOLERANCES)
     if not result.success:
         raise NumericalError(f"the linear program failed: {result.message}")
     return result
 
 
-def _mixture(weights: np.ndarray) -> np.ndarray:
+def mixture_of(weights: np.ndarray) -> np.ndarray:
     weights = weights.clip(0)
     return weights / weights.sum()
 
@@ -41,7 +41,7 @@ def _proposed(costs: np.ndarray) -> Mixtures:
     rows, columns = costs.shape
     # A row with huge entries may get a tiny weight, which must not vanish in the tolerance.
     down, across = (np.sqrt(abs(costs).max(axis).clip(1)) for axis in (1, 0))
-    result = _solved(
+    result = solved(
         np.r_[np.zeros(rows), 1],
         A_ub=np.c_[costs.T / down, -np.ones(columns)] / across[:, None],
         b_ub=np.zeros(columns),
@@ -49,7 +49,7 @@ def _proposed(costs: np.ndarray) -> Mixtures:
         b_eq=[1],
         bounds=[(0, None)] * rows + [(None, None)],
     )
-    return _mixture(result.x[:rows] / down), _mixture(-result.ineqlin.marginals / across)
+    return mixture_of(result.x[:rows] / down), mixture_of(-result.ineqlin.marginals / across)
 
 
 def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -73,13 +73,19 @@ def _equalising(costs: np.ndarray, mixture: np.ndarray, rival: np.ndarray) -> np
         unknowns += inverse @ ((wanted - system @ unknowns) / down) / across
     weights = np.zeros_like(mixture)
     weights[mixture > 0] = unknowns[:-1]
-    return _mixture(weights) if weights.max() > 0 else mixture
+    return mixture_of(weights) if weights.max() > 0 else mixture
 
 
-def in_play(costs: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> float:
+def in_play(costs: Any, rows: np.ndarray, columns: np.ndarray) -> float:
     """The size of the terms in the expected costs of the actions that are played."""
     sizes = abs(costs)
     return float(max((sizes @ columns)[rows > 0].max(), (rows @ sizes)[columns > 0].max()))
+
+
+def rounding(costs: Any, rows: np.ndarray, columns: np.ndarray) -> float:
+    """The error in the best responses' costs. Where zeros abound, nothing else may be in play."""
+    sizes, row, column = abs(costs), (costs @ columns).argmin(), (rows @ costs).argmax()
+    return float(4 * np.finfo(float).eps * ((sizes @ columns)[row] + (rows @ sizes)[column]))
 
 
 def _is_solved(costs: np.ndarray, rows: np.ndarray, columns: np.ndarray, tol: float) -> bool:
@@ -138,7 +144,7 @@ def _by_long_arithmetic(costs: np.ndarray) -> Mixtures:
             np.where(part > 1000 * zero.sqrt(), part, 0)
             for part in (table[:-1, -1], table[-1, :-1])
         )
-    return _mixture(primal[: len(costs)]), _mixture(dual[len(costs) :])
+    return mixture_of(primal[: len(costs)]), mixture_of(dual[len(costs) :])
 
 
 def solution(costs: np.ndarray) -> Mixtures:
@@ -149,15 +155,20 @@ def solution(costs: np.ndarray) -> Mixtures:
     return _by_long_arithmetic(costs)
 
 
+def ties(costs: Any, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows and which columns are played, or do as well as those that are."""
+    value, sizes = rows @ costs @ columns, abs(costs)
+    slack = _TIED * rows @ sizes @ columns
+    usable = (rows > 0) | (costs @ columns - value <= _TIED * sizes @ columns + slack)
+    return usable, (columns > 0) | (value - rows @ costs <= _TIED * rows @ sizes + slack)
+
+
 def is_only_optimum(costs: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> bool:
     """Whether no direction leads from the optimal mixture `rows` to another optimal one.
 
     Such directions form a cone, which actions that are not tied with the best have no part in.
     """
-    value, sizes = rows @ costs @ columns, abs(costs)
-    slack = _TIED * rows @ sizes @ columns
-    usable = (rows > 0) | (costs @ columns - value <= _TIED * sizes @ columns + slack)
-    binding = (columns > 0) | (value - rows @ costs <= _TIED * rows @ sizes + slack)
+    value, (usable, binding) = rows @ costs @ columns, ties(costs, rows, columns)
     # A direction keeps the total, raises no binding column, and takes from no unplayed row.
     tied = costs[np.ix_(usable, binding)].T - value
     tied[abs(tied) <= 1e-14 * abs(value)] = 0

@@ -1,9 +1,12 @@
 """Equilibria from a centralised solver, to hold the agents' answers against."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from dmdtorch import arguments
@@ -14,6 +17,7 @@ from dmdtorch.certify import (
     linear_program,
     matrix_form,
     runaway,
+    sparse_program,
 )
 from dmdtorch.certify.audit import audit
 from dmdtorch.certify.gap import Certifier, central
@@ -30,6 +34,8 @@ _FIRST_STAGE = 50
 _AGREEING = 1e-5
 # The goal of a game whose payoffs and slopes all seem to be 0.
 _NEARLY_NOTHING = 1e-100
+# Sparse payoffs of up to 2 MB as a table get the dense method, which takes any spread of entries.
+_SMALL = 250_000
 
 
 @dataclass(frozen=True)
@@ -60,13 +66,17 @@ class _Candidate:
 
 def _by_linear_program(placed: PlacedGame, tol: float) -> _Candidate:
     costs = matrix_form.costs(placed)
-    rows, columns = linear_program.solution(costs)
+    if sparse.issparse(costs) and math.prod(costs.shape) <= _SMALL:
+        costs = costs.toarray()
+    program: Any = sparse_program if sparse.issparse(costs) else linear_program
+    rows, columns = program.solution(costs)
     unique = (
-        linear_program.is_only_optimum(costs, rows, columns),
-        linear_program.is_only_optimum(-costs.T, columns, rows),
+        program.is_only_optimum(costs, rows, columns),
+        program.is_only_optimum(-costs.T, columns, rows),
     )
     x, y = matrix_form.actions(placed, rows, columns)
-    return _Candidate(x, y, unique, tol * linear_program.in_play(costs, rows, columns))
+    goal = tol * linear_program.in_play(costs, rows, columns)
+    return _Candidate(x, y, unique, goal or linear_program.rounding(costs, rows, columns))
 
 
 class _Iteration:

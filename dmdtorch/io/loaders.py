@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
-
 from dmdtorch import arguments, games
 from dmdtorch.errors import InputError
 from dmdtorch.games.interdiction import Interdiction
@@ -42,10 +40,10 @@ def load_matrix(
         )
     from dmdtorch.io import readers
 
-    found = readers.read_payoffs(file, **reading)
+    found = readers.read_payoffs(file, keep_sparse=True, **reading)
     first, second = found.team1, found.team2
     if second is not None and first.ndim == 2:
-        first = np.repeat(first[None], len(second), 0)
+        first = [first] * second.shape[0]
     game = games.matrix(
         first,
         second,

@@ -25,6 +25,7 @@ from dmdtorch.problem.costs import Costs, minibatch
 from dmdtorch.problem.data import Data, map_data
 from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.linearity import is_affine
+from dmdtorch.problem.sparse_payoffs import matrices_of
 
 # Mean objectives are evaluated for this many numbers' worth of points at a time.
 _CHUNK = 2**21
@@ -450,7 +451,8 @@ class PlacedGame:
         """Whether U is affine in x, and whether in y."""
         if self._whole:
             return self._whole.linear
-        if all(isinstance(split.objective, Bilinear) for split in self.game.splits):
+        objectives = (split.objective for split in self.game.splits)
+        if all(isinstance(own, Bilinear) or matrices_of(own) for own in objectives):
             return True, True
         return self._is_affine(0), self._is_affine(1)
 

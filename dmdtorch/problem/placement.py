@@ -19,6 +19,7 @@ from dmdtorch.problem.costs import Batched, Broadcast, ByRound, Costs, Looped, r
 from dmdtorch.problem.data import Data, as_data, check_axes, leaves, map_data
 from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.smoothness import is_smooth
+from dmdtorch.problem.sparse_payoffs import SparseCosts, matrices_of
 
 _POINTS = 3
 
@@ -161,6 +162,8 @@ def place(
     """
     if not rows:
         return Costs()
+    if matrices := matrices_of(game.splits[team].objective):
+        return SparseCosts(matrices, rows, trials.like)
     arguments = _local_data(game, team, rows, trials.like)
     if not game.by_round:
         return _fastest(game, team, rows, arguments, trials, copies)
@@ -220,6 +223,8 @@ def _work(game: Game, team: int, costs: Costs) -> int:
     first = objective[0] if isinstance(objective, tuple) else objective
     tensors = list(first.state_dict().values()) if isinstance(first, nn.Module) else []
     size = game.x.size + game.y.size + sum(t.numel() for t in tensors if isinstance(t, Tensor))
+    if matrices := matrices_of(objective):
+        size += sum(matrix.nnz for matrix in matrices) // len(matrices)
     if game.splits[team].data is not None and costs.arguments:
         size += sum(leaf[0].numel() for leaf in leaves(costs.arguments[-1])) // costs.slices
     return size

@@ -23,8 +23,10 @@ from dmdtorch.graphs.sequence import WeightSequence
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.problem.sparse_payoffs import matrices_of
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings, contradiction
+from dmdtorch.sparse import SparseMatrix
 
 T = TypeVar("T")
 
@@ -179,12 +181,22 @@ def agents(placed: PlacedGame, team: int) -> Tensor:
     return _once(placed, team, lambda: _agents(placed, team))
 
 
+def _sparse_checksum(matrix: SparseMatrix) -> float:
+    """What the same matrix gets as dense data, so that a run resumes in either form."""
+    entries = matrix.scipy().tocoo()
+    places = torch.from_numpy(entries.row.astype("int64") * entries.shape[1] + entries.col)
+    return float(Draws.seeded(0).fold(0, places).normal(torch.float64).numpy() @ entries.data)
+
+
 def _agents(placed: PlacedGame, team: int) -> Tensor:
     x, y = (_probe(own, side).to(placed.like) for side, own in enumerate(placed.whole.sets))
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
     for number, part in enumerate(_data(placed, team)):
         checksums += part @ _noise(part.shape[1], number).to(part)
+    objective = placed.game.splits[team].objective
+    if isinstance(objective, tuple) and (matrices := matrices_of(objective)):
+        checksums = values.new_tensor([_sparse_checksum(matrices[i]) for i in placed.rows[team]])
     return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
 
 

@@ -1,5 +1,6 @@
 """The numbers about each team that enter the bounds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -46,8 +47,9 @@ class Constants:
     start_divergence: float
 
 
-def _corners(simplex: Simplex) -> Tensor:
-    return simplex.total * torch.eye(simplex.dim, dtype=torch.float64)
+def _corners(simplex: Simplex) -> Iterator[Tensor]:
+    places = torch.arange(simplex.dim)
+    return (simplex.total * (places == place).double() for place in range(simplex.dim))
 
 
 def _farthest(geometry: Geometry, points: Tensor) -> Tensor:

@@ -70,6 +70,11 @@ def unequal_teams():
     return bilinear(7, 4), dmd.Network(graphs.ring(7), graphs.star(4), *crosses), {}
 
 
+def sparse_payoffs():
+    stack = normal(5, 3, 4).relu().to_sparse()
+    return dmd.games.matrix(stack), dmd.Network.ring(5), {}
+
+
 def more_ranks_than_agents():
     return bilinear(1, 2), dmd.Network.complete(1, 2), {}
 
@@ -138,7 +143,7 @@ def stops_at_tol():
 ALL = [
     *(periodic, pool, function_of_k, directed, silent_rank, unequal_teams, more_ranks_than_agents),
     *(one_agent_with_every_fault, dropped_links, every_fault, data_per_rank, nonlinear),
-    *(minibatches, module_for_each_agent, large_team, growing_paths, stops_at_tol),
+    *(minibatches, module_for_each_agent, large_team, growing_paths, stops_at_tol, sparse_payoffs),
 ]
 CALIBRATED = (nonlinear, directed, one_agent_with_every_fault)
 

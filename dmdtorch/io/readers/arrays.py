@@ -8,12 +8,14 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
+from scipy import sparse
 
 from dmdtorch.io.readers import limits
 from dmdtorch.io.readers.names import listing, quoted
 from dmdtorch.io.readers.source import Source, read_text
 
 ARRAY_FORMATS = ("npy", "npz", "mat", "mtx")
+_SCIPY_NAMES = {"format", "shape", "data"}  # What `save_npz` writes for every layout.
 _COMPRESSED = 15  # The type of a packed variable in a .mat file.
 
 
@@ -27,10 +29,14 @@ def read_arrays(source: Source) -> dict[str, Any]:
                 with archive.open(member) as stream:
                     array = _read_npy(source, stream, member.file_size, arrays)
                 arrays[member.filename.removesuffix(".npy")] = array
-        return arrays
+        if not (arrays.keys() > _SCIPY_NAMES and arrays["format"].dtype.kind in "SU"):
+            return arrays
     with source.parsing(f".{source.format}"), source.open() as stream:
         if source.format == "npy":
             return {"": _read_npy(source, stream, source.size, {})}
+        if source.format == "npz":
+            source.limit(int(arrays["shape"].max()), limits.NODES, "rows or columns")
+            return {"": _checked(sparse.load_npz(stream))}
         import scipy.io
 
         if source.format == "mtx":
@@ -40,12 +46,38 @@ def read_arrays(source: Source) -> dict[str, Any]:
             source.limit(entries, unit="entries")
             source.limit(max(shape), limits.NODES, "rows or columns")
             return {"": scipy.io.mmread(io.BytesIO(data))}
-        others = ("char", "cell", "struct", "object", "function", "opaque")
-        found = [entry for entry in scipy.io.whosmat(stream) if entry[2] not in others]
-        entries = sum(math.prod(shape) for _, shape, kind in found if kind != "sparse")
-        source.limit(entries, limits.ARRAY_ENTRIES, "entries")
-        variables = scipy.io.loadmat(stream, variable_names=[name for name, *_ in found])
-        return {name: variables[name] for name, *_ in found}
+        return _read_mat(source, stream)
+
+
+def _checked(array: Any) -> Any:
+    """SciPy trusts a stored matrix's indices, and would write outside its memory for bad ones."""
+    if hasattr(array, "check_format"):
+        array.check_format()
+    return array
+
+
+def _read_mat(source: Source, stream: IO[bytes]) -> dict[str, Any]:
+    import scipy.io
+
+    others = ("char", "cell", "struct", "object", "function", "opaque")
+    listed = scipy.io.whosmat(stream)
+    found = [entry for entry in listed if entry[2] not in others]
+    # A logical matrix does not say whether it is sparse, so it counts by its bytes alone.
+    entries = sum(math.prod(shape) for _, shape, kind in found if kind not in ("sparse", "logical"))
+    source.limit(entries, limits.ARRAY_ENTRIES, "entries")
+    stream.seek(0)
+    source.limit(_unpacked_size(stream), limits.ARRAY_BYTES, "bytes once unpacked")
+    asked = (source.table, "team1", "team2")
+    cells = [name for name, _, kind in listed if kind == "cell" and (name in asked or not found)]
+    variables = scipy.io.loadmat(stream, variable_names=[name for name, *_ in found] + cells)
+    arrays = {name: _checked(variables[name]) for name, *_ in found}
+    # MATLAB has no sparse array of three axes, so a stack is saved as a cell array.
+    for name in cells:
+        parts = list(map(_checked, variables[name].flat))
+        if parts and all(sparse.issparse(own) and own.shape == parts[0].shape for own in parts):
+            stack = sparse.coo_array(sparse.vstack(parts))
+            arrays[name] = stack.reshape(len(parts), *parts[0].shape)
+    return arrays
 
 
 def read_structs(source: Source) -> dict[str, dict[str, np.ndarray]]:
@@ -112,16 +144,28 @@ def choose(source: Source, arrays: dict[str, Any]) -> str:
     return names[0]
 
 
-def matrices(source: Source, name: str, array: Any) -> np.ndarray:
-    """One matrix or a stack of them, dense and finite."""
-    name, shape = name or "the array", list(array.shape)
-    source.limit(math.prod(shape), limits.ARRAY_ENTRIES, "entries")
+def matrices(source: Source, name: str, array: Any, *, keep_sparse: bool = False) -> Any:
+    """One finite matrix or a stack of them, dense unless a sparse one may be kept so."""
+    name, shape, saved_sparse = name or "the array", list(array.shape), sparse.issparse(array)
+    if saved_sparse and keep_sparse:
+        source.limit(math.prod(shape[:-2]) * max(shape[-2:]), limits.NODES, "rows or columns")
+    else:
+        source.limit(
+            math.prod(shape), limits.ARRAY_ENTRIES, "entries" + " once dense" * saved_sparse
+        )
     if array.dtype.kind not in "fiub":
         raise source.error(f"{name} holds {array.dtype} values. Save real numbers.")
     if len(shape) not in (2, 3) or 0 in shape:
         cause = f"{name} has shape {shape}{' and is empty' * (0 in shape)}"
         raise source.error(f"{cause}. Save one matrix, or a stack [count, rows, columns].")
-    array = np.ascontiguousarray(array.toarray() if hasattr(array, "nnz") else array, np.float64)
-    for at in np.argwhere(~np.isfinite(array))[:1].tolist():
-        raise source.error(f"{name}: entry {at} is {array[*at]}. Replace it with a finite number.")
+    if saved_sparse and keep_sparse:
+        array = sparse.coo_array(array, dtype=np.float64)
+        bad = ~np.isfinite(array.data)
+        places, values = np.transpose([axis[bad] for axis in array.coords]), array.data[bad]
+    else:
+        array = np.ascontiguousarray(array.toarray() if saved_sparse else array, np.float64)
+        places, values = np.argwhere(bad := ~np.isfinite(array)), array[bad]
+    if len(values):
+        cause = f"{name}: entry {places[0].tolist()} is {values[0]}"
+        raise source.error(f"{cause}. Replace it with a finite number.")
     return array

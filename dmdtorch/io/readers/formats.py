@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import math
 import unicodedata
 from typing import Any
 
@@ -45,6 +46,7 @@ def read_grid(source: Source, prepare: Any = str) -> Table:
     if source.format in ARRAY_FORMATS:
         name = choose(source, arrays := read_arrays(source))
         source.check("table", arrays[name].ndim == 2, "the name of an array with two axes")
+        source.limit(math.prod(arrays[name].shape), unit="cells as a dense table")
         return _from_frame(source, pandas.DataFrame(matrices(source, name, arrays[name])))
     if source.format == "parquet":
         with source.parsing("Parquet"), source.open() as stream:

@@ -1,5 +1,6 @@
 """Read a matrix game's payoffs, with its strategies' names."""
 
+import functools
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,7 @@ from dmdtorch.io.readers.nfg import parse_nfg
 from dmdtorch.io.readers.source import Source, read_text
 from dmdtorch.io.readers.strategies import find_labels
 from dmdtorch.io.readers.table import Table
+from dmdtorch.sparse import is_sparse
 
 _PAYOFF = re.compile(r".*(payoff|value|utility|reward|score|gain|loss|cost|freq).*|u[12]?|winrate")
 _SIDES = {"agent": -1, "i": 0, "j": 1, "row": 0, "rows": 0, "col": 1, "cols": 1, "column": 1}
@@ -29,18 +31,21 @@ _SUM_TOLERANCE = 1e-9
 class Payoffs:
     """`team1` is `[m1, m2]` or `[n1, m1, m2]`; `team2`, if the file has it, is `[n2, m1, m2]`."""
 
-    team1: np.ndarray
-    team2: np.ndarray | None = None
+    team1: Any
+    team2: Any = None
     row_names: tuple[str, ...] | None = None
     column_names: tuple[str, ...] | None = None
     readings: tuple[str, ...] = ()
 
 
-def read_payoffs(path: Any, **options: Any) -> Payoffs:
-    """Read payoffs from a table, a file of arrays, JSON or Gambit's .nfg."""
+def read_payoffs(path: Any, *, keep_sparse: bool = False, **options: Any) -> Payoffs:
+    """Read payoffs from a table, a file of arrays, JSON or Gambit's .nfg.
+
+    They are NumPy arrays. With `keep_sparse`, those that were saved sparse are SciPy's.
+    """
     source = Source(path, **options)
     if source.format in ARRAY_FORMATS:
-        found = _from_arrays(source, read_arrays(source))
+        found = _from_arrays(source, read_arrays(source), keep_sparse)
     elif source.format == "nfg":
         pairs, rows, columns = parse_nfg(source, read_text(source))
         found = Payoffs(first_player(source, pairs), None, rows, columns)
@@ -49,20 +54,24 @@ def read_payoffs(path: Any, **options: Any) -> Payoffs:
     else:
         found = _from_table(formats.read_grid(source, prepare=quote_pairs))
     *agents, m1, m2 = found.team1.shape
-    parts = [f"{m1} x {m2} payoffs {span(found.team1)}", *(f"for {n} agents" for n in agents)]
+    parts = [f"{m1} x {m2} payoffs {span(found.team1.reshape(-1, m2))}"]
+    parts += [f"sparse, with {found.team1.nnz:,} entries"] if is_sparse(found.team1) else []
+    parts += [f"for {n} agents" for n in agents]
     for side, names in (("rows", found.row_names), ("columns", found.column_names)):
         parts += [f"{side} {listing(names, 4)}"] if names else []
     return replace(found, readings=source.readings("; ".join(parts)))
 
 
-def _from_arrays(source: Source, arrays: dict[str, Any]) -> Payoffs:
+def _from_arrays(source: Source, arrays: dict[str, Any], keep_sparse: bool = False) -> Payoffs:
+    read = functools.partial(matrices, source, keep_sparse=keep_sparse)
     if arrays.keys() != {"team1", "team2"} or source.table is not None:
         name = choose(source, arrays)
-        if source.format == "mat" and arrays[name].ndim == 3 and name != "team1":
+        stacked = arrays[name].ndim == 3 and not is_sparse(arrays[name])
+        if source.format == "mat" and stacked and name != "team1":
             remedy = "If the last one does, save permute(A, [3 1 2]). Name it team1 to confirm."
             source.warn("the first axis is taken to count the agents", remedy)
-        return Payoffs(matrices(source, name, arrays[name]))
-    team1, team2 = (matrices(source, name, arrays[name]) for name in ("team1", "team2"))
+        return Payoffs(read(name, arrays[name]))
+    team1, team2 = (read(name, arrays[name]) for name in ("team1", "team2"))
     if team1.shape[-2:] != team2.shape[-2:]:
         cause = f"team1's matrices are {list(team1.shape[-2:])}, team2's {list(team2.shape[-2:])}"
         raise source.error(f"{cause}. Give both with team 1's strategies as rows.")
