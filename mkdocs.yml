@@ -7,7 +7,7 @@ strict: true
 nav:
   - index.md
   - tutorial.md
-  - Your problem: [games.md, sets.md, private.md, networks.md, files.md, learning.md]
+  - Your problem: [games.md, sets.md, private.md, sparse.md, networks.md, files.md, learning.md]
   - Methods: [choosing.md, newton.md, tracking.md, algorithms.md, compare.md, paper.md]
   - PyTorch: [loop.md, modules.md, module_games.md, layer.md]
   - Results: [metrics.md, regret.md, runs.md]
