@@ -17,6 +17,7 @@ from benchmarks import (
     rounds,
     scale,
     sparse_data,
+    sparse_games,
     timing,
 )
 
@@ -26,6 +27,7 @@ PARTS = {
     "eager": rounds.eager,
     "matrix": matrix.dense,
     "small": matrix.small,
+    "sparse": sparse_games.main,
     "cvar": cvar.main,
     "raw": raw_data.main,
     "shards": sparse_data.main,

@@ -21,6 +21,7 @@ from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.groups import Group, Grouped, by_shape, taken
 from dmdtorch.problem.smoothness import is_smooth
 from dmdtorch.problem.sparse_data import one_by_one, with_stand_ins
+from dmdtorch.problem.sparse_payoffs import SparseCosts, matrices_of
 from dmdtorch.sparse import is_sparse
 
 _POINTS = 3
@@ -173,6 +174,8 @@ def place(
     """
     if not rows:
         return Costs()
+    if matrices := matrices_of(game.splits[team].objective):
+        return SparseCosts(matrices, rows, trials.like)
     arguments = _local_data(game, team, rows, trials.like)
     if all(map(is_stacked, arguments)):
         return _alike(game, team, rows, arguments, trials, copies)
@@ -258,6 +261,8 @@ def _work(game: Game, team: int, costs: Costs) -> int:
     first = objective[0] if isinstance(objective, tuple) else objective
     tensors = list(first.state_dict().values()) if isinstance(first, nn.Module) else []
     size = game.x.size + game.y.size + sum(t.numel() for t in tensors if isinstance(t, Tensor))
+    if matrices := matrices_of(objective):
+        size += sum(matrix.nnz for matrix in matrices) // len(matrices)
     if game.splits[team].data is not None and costs.arguments:
         size += sum(map(_largest, leaves(costs.arguments[-1]))) // costs.slices
     return size
