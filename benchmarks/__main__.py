@@ -16,6 +16,8 @@ from benchmarks import (
     raw_data,
     rounds,
     scale,
+    sparse_data,
+    sparse_games,
     timing,
 )
 
@@ -25,8 +27,10 @@ PARTS = {
     "eager": rounds.eager,
     "matrix": matrix.dense,
     "small": matrix.small,
+    "sparse": sparse_games.main,
     "cvar": cvar.main,
     "raw": raw_data.main,
+    "shards": sparse_data.main,
     "fleets": fleets.main,
     "layer": layer.main,
     "scale": scale.main,

@@ -20,10 +20,11 @@ from dmdtorch.geometry.whole import whole_set
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
-from dmdtorch.problem.data import numbers
+from dmdtorch.problem.data import PerAgent, numbers
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.problem.placed import PlacedGame
+from dmdtorch.problem.sparse_payoffs import matrices_of
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings, contradiction
 
@@ -179,15 +180,25 @@ def agents(placed: PlacedGame, team: int) -> Tensor:
     return _once(placed, team, lambda: _agents(placed, team))
 
 
+def _checksums(part: Any, number: int, like: Tensor) -> Tensor:
+    """A sparse matrix gets what it would as dense data, so that a run resumes in either form."""
+    draws = Draws.seeded(0).fold(number)
+    runs = [
+        v.to(like) @ draws.fold(at).normal(torch.float64).to(like) for v, at, _ in numbers(part)
+    ]
+    return torch.cat(runs)
+
+
 def _agents(placed: PlacedGame, team: int) -> Tensor:
     x, y = (_probe(own, side).to(placed.like) for side, own in enumerate(placed.whole.sets))
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
     for number, part in enumerate(_data(placed, team)):
-        draws = Draws.seeded(0).fold(number)
-        checksums += torch.cat(
-            [v.to(x) @ draws.fold(at).normal(torch.float64).to(x) for v, at, _ in numbers(part)]
-        )
+        checksums += _checksums(part, number, values)
+    objective = placed.game.splits[team].objective
+    if isinstance(objective, tuple) and (matrices := matrices_of(objective)):
+        own = PerAgent(matrices[i] for i in placed.rows[team])
+        checksums = _checksums(own, 0, values) if own else checksums
     return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
 
 
