@@ -17,6 +17,8 @@ from dmdtorch import arguments
 from dmdtorch.interior.linear import times
 
 _ROUNDING = 64 * torch.finfo(torch.float64).eps
+# A large system is solved less exactly, and projecting on it takes as long as solving the game.
+_SPARSE_ROUNDING = 1e-12
 
 
 class Sphere(NamedTuple):
@@ -194,7 +196,8 @@ class Constraints:
     def _rows(self) -> tuple[Any, Any, Tensor]:
         blocks = [self.A_eq, -self.A_eq, self.A_ub]
         rows = sparse.vstack(blocks) if self.is_sparse else torch.cat(blocks, -2)
-        return rows, _ROUNDING * abs(rows), torch.cat([self.b_eq, -self.b_eq, self.b_ub], -1)
+        rounding = _SPARSE_ROUNDING if self.is_sparse else _ROUNDING
+        return rows, rounding * abs(rows), torch.cat([self.b_eq, -self.b_eq, self.b_ub], -1)
 
     @property
     def unknowns(self) -> int:

@@ -11,7 +11,7 @@ from dmdtorch.interior.coupling import Coupling
 from dmdtorch.interior.lagrangian import AnyMatrix, Lagrangian
 
 # A slack or a dual that is 0 at the answer may come out below it, by this share of its last value.
-_OVERSHOOT = 1e-3
+LEEWAY = 1e-3
 
 
 def landing(
@@ -21,13 +21,13 @@ def landing(
     unknowns: Tensor,
     residual: Tensor,
     closing: Tensor,
-    last: Tensor,
+    leeway: Tensor,
 ) -> Tensor:
     """The z that solves the problem linearised at `unknowns`; NaN if the guess proves wrong.
 
     Args:
         closing: the bounds that are guessed to bind.
-        last: the present dual of each of those, and the present slack of each other bound.
+        leeway: how far below 0 the dual of each of those may be, and the slack of each other bound.
     """
     zeros, shut = torch.zeros_like(unknowns), closing.to(unknowns)
     held = zeros.index_add(1, form.at, shut).clamp_max_(1)
@@ -38,5 +38,5 @@ def landing(
     residual = coupling.agreed(residual + matrix.times(change))
     duals = residual.index_select(1, form.at) * form.sign
     onto += change
-    right = coupling.every(duals.where(closing, form.slack(onto)).add_(last, alpha=_OVERSHOOT) >= 0)
+    right = coupling.every(duals.where(closing, form.slack(onto)).add_(leeway) >= 0)
     return form.sparse_point(onto, held).where(right, torch.nan)

@@ -116,6 +116,7 @@ class Solver:
             it is for callers that keep their best point.
         parts: if the batch is the parts of one problem, which coordinates of z they share. At
             those, the field must be their mean.
+        leeway: how wrong a landing may be, as a share of the iterate's distance from it.
 
     >>> class Pull:  # The gradient of ‖z − (2, 0.5)‖²/2.
     ...     affine = True
@@ -134,8 +135,9 @@ class Solver:
         *,
         daring: bool = False,
         parts: Coupled | None = None,
+        leeway: float = face.LEEWAY,
     ) -> None:
-        self.field, self._daring = field, daring
+        self.field, self._daring, self._leeway = field, daring, leeway
         self.form, self.coupling = Lagrangian(constraints), Coupling()
         if parts:
             self.coupling = Coupled(self.form.with_multipliers(parts.mask), parts.over, parts.here)
@@ -248,7 +250,7 @@ class Solver:
             # Near the end, a step takes a slack or its dual nearly to 0, and leaves the other.
             closing = move.slack * dual < move.dual * slack
             closing = closing if form.absent is None else closing & ~form.absent
-            last = dual.where(closing, slack)
+            last = self._leeway * dual.where(closing, slack)
             landing = face.landing(form, self.coupling, matrix, unknowns, residual, closing, last)
             landing.masked_fill_(length <= _IN_SIGHT, torch.nan)
         slack, dual = slack.addcmul(length, move.slack), dual.addcmul(length, move.dual)

@@ -23,6 +23,7 @@ _MOST_FILL = 50_000_000
 _FULL = 0.3
 # A diagonal entry is the pivot unless it is below this share of its column's largest.
 _PIVOT = 0.1
+_REFINEMENTS = 2
 # A row that meets very many unknowns would spread to all others, so it counts for so much less.
 _SHUNNED = 2.0**-20
 
@@ -195,6 +196,8 @@ class SparseSystem:
         self._whole, self.roughly = pattern.holding(values), pattern.factorised(values, shift)
 
     def solve(self, right: Tensor) -> Tensor:
-        """`roughly`, and one round of refinement, which also takes out the regularisation."""
+        """`roughly`, and refinement, which also takes out the regularisation."""
         change = self.roughly(right)
-        return change + self.roughly(right - times(self._whole, change))
+        for _ in range(_REFINEMENTS):
+            change = change + self.roughly(right - times(self._whole, change))
+        return change

@@ -36,7 +36,7 @@ def _trial_points(geometry: Geometry, generator: torch.Generator) -> Tensor:
     geometry = geometry._of_agents(slice(1))
     points = geometry.sample(_POINTS, generator)
     shares = 0.2 * torch.rand(points.shape, generator=generator, dtype=points.dtype)
-    points = points.lerp(geometry.project(points.lerp(geometry.start(), shares)), 0.5)
+    points = points.lerp(geometry.retract(points.lerp(geometry.start(), shares)), 0.5)
     return points.reshape(_POINTS, *geometry.shape)
 
 

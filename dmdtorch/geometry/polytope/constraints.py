@@ -21,6 +21,8 @@ from dmdtorch.sparse import finite_csr, is_sparse
 # Beyond so many variables and rows, of which at most this share meet, the rows are kept sparse.
 _LARGE, _SPARSE = 1_000, 0.1
 _DOUBLE = 1e-12
+# So many dependent rows of a sparse matrix are found with one factorisation.
+_MIXES = 64
 
 
 def _rows(kind: str, matrix: Any, limits: Any) -> tuple[Any, Tensor] | None:
@@ -102,13 +104,22 @@ def _repeated(matrix: Array, limits: Array, rounding: float) -> Indices:
     return order[rank:][np.abs(mixes @ kept - rest) <= rounding * sizes]
 
 
-def _consistent(matrix: sparse.csr_array, limits: Array, rounding: float) -> Array:
-    """The nearest right sides that sparse equations can meet, if only rounding is in the way."""
-    if rounding <= _DOUBLE or not len(limits):
-        return limits
-    ones = np.ones(matrix.shape[1])
-    found = matrix @ Saddle(matrix, ones).solve(0 * ones, limits)[0]
-    return found if np.abs(found - limits).max() <= rounding * np.abs(limits).max() else limits
+def _repeated_sparse(matrix: sparse.csr_array, limits: Array, rounding: float) -> Indices:
+    """The same. Those that repeat others to double precision do no harm, and are left in."""
+    from scipy.linalg import qr
+
+    kept, ones = np.arange(len(limits)), np.ones(matrix.shape[1])
+    while rounding > _DOUBLE and len(kept):
+        # Random right sides blow up the multipliers along the mixes of rows that are about 0.
+        rights = np.random.default_rng(0).standard_normal((min(_MIXES, len(kept)), len(kept)))
+        blown = Saddle(rows := matrix[kept], ones).solve(0 * (rights @ rows), rights)[1]
+        mixes = np.linalg.qr(blown.T)[0].T
+        squares, turns = np.linalg.eigh((mixed := mixes @ rows) @ mixed.T)
+        mixes = turns[:, squares <= rounding**2].T @ mixes
+        if not len(mixes) or np.abs(mixes @ limits[kept]).max() > rounding * np.abs(limits).max():
+            break
+        kept = np.delete(kept, qr(mixes, mode="r", pivoting=True)[1][: len(mixes)])
+    return np.setdiff1d(np.arange(len(limits)), kept)
 
 
 def region(parts: list[Any], rounding: float) -> Region:
@@ -118,13 +129,11 @@ def region(parts: list[Any], rounding: float) -> Region:
     matrix = (sparse.vstack if large else np.vstack)([A_ub, A_eq])
     factors, units = equilibration(matrix)
     matrix = factors[:, None] * matrix * units
-    limits, rows = factors * np.append(b_ub, b_eq), np.arange(len(factors))
-    if large:
-        matrix = matrix.tocsr()
-        limits[first:] = _consistent(matrix[first:], limits[first:], rounding)
-    elif len(b_eq):
-        rows = np.delete(rows, first + _repeated(matrix[first:], limits[first:], rounding))
-    floors = np.append(b_ub - np.inf, limits[first:])
+    matrix, repeated = (matrix.tocsr(), _repeated_sparse) if large else (matrix, _repeated)
+    floors, limits = factors * np.append(b_ub - np.inf, b_eq), factors * np.append(b_ub, b_eq)
+    rows = np.arange(len(limits))
+    if len(b_eq):
+        rows = np.delete(rows, first + repeated(matrix[first:], limits[first:], rounding))
     system = System(
         matrix[rows], np.append(low / units, floors[rows]), np.append(high / units, limits[rows])
     )

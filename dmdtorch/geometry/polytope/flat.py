@@ -16,11 +16,13 @@ from dmdtorch.interior.sparse import Sparse
 
 # A miss or a slack below this share of the largest variable is taken for rounding.
 _EXACT, _THIN = 1e-14, 1e-12
+# The solver's guess at a face stands only if the signs that prove it are right to this share.
+_LEEWAY = 1e-12
 # A step whose point still misses by this share has failed.
 _FAILED = 1e-9
-# Dikin's ellipsoid is known by so many random axes. The chance that they show less than a tenth
-# of its width along a coordinate is below 1e-50.
-_AXES, _DOUBT = 64, 10
+# Dikin's ellipsoid is known by so many random axes. The chance that they show less than a third
+# of its width along a coordinate is below 1e-18.
+_AXES, _DOUBT = 64, 3
 
 
 class Saddle:
@@ -87,7 +89,7 @@ class Flat:
         """The solver's iterates, from a start within the bounds that need not meet the rows."""
         inside, low, high, right = map(torch.from_numpy, (start, self.low, self.high, self.right))
         rows = {"equations": (self.rows, right), "inequalities": (self.rows[:0], right[:0])}
-        solver = Solver(field, Constraints.around(inside, low, high, **rows))  # type: ignore[arg-type]
+        solver = Solver(field, Constraints.around(inside, low, high, **rows), leeway=_LEEWAY)  # type: ignore[arg-type]
         yield (iterate := solver.start(inside[None]))
         while iterate.status == Status.RUNNING:
             yield (iterate := solver.step(iterate))
@@ -119,6 +121,11 @@ class Flat:
         nearer = np.where(point - self.low <= self.high - point, self.low, self.high)
         return self._all(np.where(shut, nearer, point)), pinned
 
+    def reconcile(self) -> None:
+        """Move the right sides to the nearest that can be met. Both faces of a thin slab cannot."""
+        if len(ones := np.ones(len(self.low))):
+            self.right = self.rows @ Saddle(self.rows, ones).solve(0 * ones, self.right)[0]
+
     def ellipsoid(self, inside: Array, size: int) -> interior.Ellipsoid:
         """Like `interior.ellipsoid`, for the first `size` variables, but with few random axes."""
         if self.pinned.all():
@@ -144,8 +151,10 @@ class Flat:
             raise NumericalError("the polytope's centre was not found. Check the rows' units.")
         noise = np.random.default_rng(0).standard_normal((_AXES, len(centre)))
         axes = np.zeros((len(inside), _AXES))
-        axes[~self.pinned] = saddle.solve(np.sqrt(weights / _AXES) * noise)[0].T
-        stretch = 2.0 * _DOUBT * np.count_nonzero(rates)
+        moves = saddle.solve(np.sqrt(weights / _AXES) * noise)[0]
+        # That sum is about the set's dimension. In a single point the moves are rounding.
+        axes[~self.pinned] = moves.T * ((weights * moves**2).sum() > 0.1)
+        stretch = (1.0 + _DOUBT) * np.count_nonzero(rates)
         return interior.Ellipsoid(self._all(centre)[:size], axes[:size], stretch)
 
     @torch.inference_mode()

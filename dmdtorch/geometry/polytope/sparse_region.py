@@ -28,6 +28,8 @@ class SparseRegion(Region):
         flat = Flat(system, system.low == system.high, system.low)
         self._inside, pinned = flat.relative_interior(system.variables(anchor))
         self._flat, self._bounded = Flat(system, pinned, self._inside), False
+        if (pinned != flat.pinned).any():
+            self._flat.reconcile()
         self._process = Process.of(system)
         self._answers: dict[bytes, Any] = {}
 
