@@ -2,7 +2,9 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+import re
+import traceback
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,8 +14,10 @@ from torch._functorch.predispatch import lazy_load_decompositions
 from torch.overrides import TorchFunctionMode
 
 from dmdtorch.errors import DmdError, InputError
-from dmdtorch.problem.data import Data, map_data
+from dmdtorch.linear_map import USES
+from dmdtorch.problem.data import Data, leaves, map_data
 from dmdtorch.problem.game import Objective
+from dmdtorch.sparse import is_sparse
 
 _REGISTRIES = ("_parameters", "_buffers", "_modules")
 
@@ -82,20 +86,24 @@ def pulled_back(
     return [torch.zeros_like(t) if g is None else g for t, g in zip(inputs, found, strict=True)]
 
 
-def over_agents(function: Objective, x: Tensor, y: Tensor, *data: Data) -> Tensor:
-    """`torch.vmap(function)(x, y, *data)`, less its search of the arguments for tensors."""
+def over_agents(
+    function: Callable[..., Any], first: Tensor, *others: Data, randomness: str = "error"
+) -> Any:
+    """`torch.vmap`, less its slow search for tensors. The function gives one, or a tuple."""
     if torch.compiler.is_compiling():
-        return torch.vmap(function)(x, y, *data)
+        return torch.vmap(function, randomness=randomness)(first, *others)
     lazy_load_decompositions()
-    agents = x.shape[0]
-    level = _functorch._vmap_increment_nesting(agents, "error")
+    agents = first.shape[0]
+    level = _functorch._vmap_increment_nesting(agents, randomness)
     try:
 
         def batched(rows: Tensor) -> Tensor:
             return _functorch._add_batch_dim(rows, 0, level)
 
-        value = function(batched(x), batched(y), *[map_data(batched, part) for part in data])
-        return _functorch._remove_batch_dim(value, level, agents, 0)
+        found = function(batched(first), *[map_data(batched, part) for part in others])
+        if isinstance(found, Tensor):
+            return _functorch._remove_batch_dim(found, level, agents, 0)
+        return tuple(_functorch._remove_batch_dim(part, level, agents, 0) for part in found)
     finally:
         _functorch._vmap_decrement_nesting()
 
@@ -107,6 +115,20 @@ def _trial(objective: Objective, x: Tensor, y: Tensor, *data: Any) -> Any:
     if isinstance(value, Tensor):
         gradients(value.sum(), points)
     return value
+
+
+def _advice(error: Exception, data: Sequence[Data]) -> str:
+    frames = traceback.walk_tb(error.__traceback__)
+    inside = any(
+        frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame, _ in frames
+    )
+    if inside or re.search(
+        r"(?i)(bsr|coo|cs[cr]|dia|dok|lil)_(array|matrix)|Sparse(C|B)", str(error)
+    ):
+        return ' Give a sparse matrix as data, with an entry for each agent: data=[{"A": matrix}].'
+    if any(is_sparse(leaf) for part in data for leaf in leaves(part)) and USES not in str(error):
+        return f" {USES}"
+    return " Autograd cannot follow NumPy: use torch.as_tensor." * ("numpy" in str(error))
 
 
 def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
@@ -128,10 +150,10 @@ def scalar(objective: Objective, example: Sequence[Any], who: str) -> Objective:
             for part in data[-1:]
         ]
         with_data = f" and data of shape {shapes[0]}" if shapes else " and no data"
-        advice = " Autograd cannot follow NumPy: use torch.as_tensor." * ("numpy" in str(error))
+        advice = _advice(error, data)
         raise InputError(
             f"{who} fails on x of shape {tuple(x.shape)}, y of shape {tuple(y.shape)}{with_data}: "
-            f"{type(error).__name__}: {error}{advice}"
+            f"{type(error).__name__}: {str(error).rstrip('.')}.{advice}"
         ) from error
     if not isinstance(value, Tensor) or value.numel() != 1:
         found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__

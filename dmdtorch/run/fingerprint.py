@@ -20,13 +20,13 @@ from dmdtorch.geometry.whole import whole_set
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES
 from dmdtorch.graphs.sequence import WeightSequence
+from dmdtorch.problem.data import PerAgent, numbers
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.modules.game import ModuleGame
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.problem.sparse_payoffs import matrices_of
 from dmdtorch.run.session import Session
 from dmdtorch.run.settings import Settings, contradiction
-from dmdtorch.sparse import SparseMatrix
 
 T = TypeVar("T")
 
@@ -166,13 +166,16 @@ def check_ranks(
     ranks.jointly(compare)
 
 
-def _data(placed: PlacedGame, team: int) -> list[Tensor]:
-    """The local agents' data, each part as [agents, numbers]."""
-    if placed.game.splits[team].data is None or not placed.rows[team]:
+def _data(placed: PlacedGame, team: int) -> list[Any]:
+    """The local agents' data, part by part."""
+    split, rows = placed.game.splits[team], placed.rows[team]
+    # Each agent's sparse payoffs count as the same dense ones do, so a run resumes in either form.
+    if rows and isinstance(split.objective, tuple) and (own := matrices_of(split.objective)):
+        return [PerAgent(own[rows.start : rows.stop])]
+    if split.data is None or not rows:
         return []
     data = placed.costs[team].arguments[-1]
-    parts = [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
-    return [part.reshape(len(part), -1).to(placed.like) for part in parts]
+    return [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
 
 
 def agents(placed: PlacedGame, team: int) -> Tensor:
@@ -181,29 +184,22 @@ def agents(placed: PlacedGame, team: int) -> Tensor:
     return _once(placed, team, lambda: _agents(placed, team))
 
 
-def _sparse_checksum(matrix: SparseMatrix) -> float:
-    """What the same matrix gets as dense data, so that a run resumes in either form."""
-    entries = matrix.scipy().tocoo()
-    places = torch.from_numpy(entries.row.astype("int64") * entries.shape[1] + entries.col)
-    return float(Draws.seeded(0).fold(0, places).normal(torch.float64).numpy() @ entries.data)
-
-
 def _agents(placed: PlacedGame, team: int) -> Tensor:
     x, y = (_probe(own, side).to(placed.like) for side, own in enumerate(placed.whole.sets))
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
     for number, part in enumerate(_data(placed, team)):
-        checksums += part @ _noise(part.shape[1], number).to(part)
-    objective = placed.game.splits[team].objective
-    if isinstance(objective, tuple) and (matrices := matrices_of(objective)):
-        checksums = values.new_tensor([_sparse_checksum(matrices[i]) for i in placed.rows[team]])
+        draws = Draws.seeded(0).fold(number)
+        checksums += torch.cat(
+            [v.to(x) @ draws.fold(at).normal(torch.float64).to(x) for v, at, _ in numbers(part)]
+        )
     return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
 
 
 def check_agents(placed: PlacedGame, team: int, saved: Tensor, now: Tensor) -> None:
     """Refuse changed data or objectives, allowing for sums that round another way."""
     sizes = torch.cat([saved.abs(), saved.new_zeros(1, 2)]).amax(0)
-    for part in _data(placed, team):
+    for part in (v.to(now) for own in _data(placed, team) for v, *_ in numbers(own)):
         # A checksum can be small by chance, while its rounding error follows the data's size.
         sizes[0] = sizes[0].maximum(part.norm(dim=1).max().nan_to_num(0, 0))
     slack = torch.finfo(now.dtype).eps ** 0.75 * placed.ranks.max(sizes)
