@@ -1,9 +1,26 @@
 """Sparse matrix games by HiGHS. Shifting the payoffs, as `linear_program` does, would fill them."""
 
+import warnings
+
 import numpy as np
 from scipy import sparse
 
 from dmdtorch.certify.linear_program import Mixtures, mixture_of, solved, ties
+from dmdtorch.errors import DmdWarning
+
+# Factors of this many entries take HiGHS minutes.
+_MOST_FILL = 5e7
+
+
+def _fill(costs: sparse.csr_array) -> float:
+    """The entries of the matrix's envelope in a good order, within which its factors lie."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    graph = sparse.block_array([[None, costs], [costs.T, None]], format="csr")
+    places = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    entries, first = graph.tocoo(), places.copy()
+    np.minimum.at(first, entries.row, places[entries.col])
+    return float((places - first).sum())
 
 
 def _scaled(costs: sparse.csr_array) -> sparse.csr_array:
@@ -14,7 +31,14 @@ def _scaled(costs: sparse.csr_array) -> sparse.csr_array:
 def solution(costs: sparse.csr_array) -> Mixtures:
     """Optimal mixtures for the rows, which minimise, and for the columns."""
     rows, columns = costs.shape
-    # For the same reason, weights and multipliers are near 1 each, and not in sum.
+    if (fill := _fill(costs)) > _MOST_FILL:
+        warnings.warn(
+            "an exact equilibrium needs the payoffs' factors, which are not sparse: they may take "
+            f"{8e-9 * fill:,.1f} GB, and minutes or hours. solve(game, tol=…) needs no factors.",
+            DmdWarning,
+            stacklevel=2,
+        )
+    # The tolerances are absolute, so weights and multipliers are near 1 each, and not in sum.
     result = solved(
         np.r_[np.zeros(rows), columns],
         "highs-ipm",

@@ -84,6 +84,18 @@ def test_the_sparse_programme_agrees_with_the_dense_one(maximize, monkeypatch):
         assert found.unique == wanted.unique
 
 
+@pytest.mark.filterwarnings("error::dmdtorch.errors.DmdWarning")
+def test_what_would_be_dense_says_so_first():
+    game = matrix(sparse.eye_array(2000))
+    assert dmd.solve(game, tol=1e-3).algorithm == "tracking"
+    with pytest.raises(DmdWarning, match="dense matrix of 4,000 rows, 128 MB"):
+        dmd.solve(game, algorithm="newton")
+    assert dmd.metrics.equilibrium(game).value == pytest.approx(1 / 2000)
+    places = np.random.default_rng(0).integers(10_000, size=(2, 60_000))
+    with pytest.raises(DmdWarning, match="factors, which are not sparse"):
+        dmd.metrics.equilibrium(matrix(sparse.coo_array((np.ones(60_000), tuple(places)))))
+
+
 def test_bad_payoffs_are_refused():
     with pytest.raises(InputError, match=r"\(7, 5\) for agent 0 and \(5, 7\) for agent 1"):
         matrix([LISTED[0], LISTED[1].T])
