@@ -16,6 +16,7 @@ from benchmarks import (
     raw_data,
     rounds,
     scale,
+    sparse_data,
     sparse_games,
     timing,
 )
@@ -29,6 +30,7 @@ PARTS = {
     "sparse": sparse_games.main,
     "cvar": cvar.main,
     "raw": raw_data.main,
+    "shards": sparse_data.main,
     "fleets": fleets.main,
     "layer": layer.main,
     "scale": scale.main,
