@@ -152,9 +152,9 @@ class ModuleGame:
         """What other ranks and a resumed run must have too, by the name that an error gives it."""
 
         def size(data: Any) -> Any:
-            if not isinstance(data, Sized):
-                return None
-            return [len(shard) for shard in data] if _is_dealt(data) else len(data)
+            if _is_dealt(data):
+                return [len(shard) for shard in data]
+            return len(data) if isinstance(data, Sized) else None
 
         return {
             "batch_size": self.batch_size,
