@@ -21,7 +21,7 @@ Spectrum = tuple[float | Tensor, float | Tensor]
 """Bounds on the eigenvalues of a symmetric W, other than the 1 that belongs to consensus."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Tally:
     """The exchanges over some links so far, and the numbers that they put on each link."""
 
@@ -48,7 +48,7 @@ class Gossip(NamedTuple):
     exchanges: int
     faults: Faults
     ranks: Ranks
-    tally: Tally
+    tally: Tally = Tally()  # Only an earlier release's pickle has none.
     spectrum: Spectrum | None = None
     sharing: Sharing | None = None
 
