@@ -42,6 +42,19 @@ def test_compiled_ranks_match_one_eager_process(size, scenario, algorithm, launc
     scenarios.assert_agree(ranks[0][0], expected)
 
 
+def long_ring(engine):
+    """Each rank has enough agents to play most of them before its messages have come."""
+    rounds = count_compiled_rounds() if engine == "distributed" else []
+    game, network = scenarios.bilinear(150, 150), dmd.Network.ring(150)
+    settings = {"steps": 6, "log_every": 6, "track": 0, "faults": dmd.faults.Drop(0.3)}
+    return dmd.train(game, network, engine=engine, **settings).estimates["x"], sum(rounds)
+
+
+def test_rounds_that_overlap_their_messages_match_too(launcher):
+    found = launcher.values(2, long_ring, "distributed")[0]
+    torch.testing.assert_close(found, (long_ring("eager")[0], 6), atol=1e-12, rtol=0)
+
+
 def drift(engine):
     """x rises from 0, and the last agent's gradient ends at 0.5."""
     box, edges = dmd.Box([0.0], [1.0]), torch.tensor([9, 9, 9, 0.5])

@@ -1,9 +1,9 @@
 """What `torch.optim.LBFGS` does in a step when a parameter has a set or a penalty.
 
 Its own iterations would leave the set, and the projection of their answer is not the answer. Here
-L-BFGS seeks a zero of the residual r(p) = p − prox(p − γ·g), as PANOC does (Stella, Themelis,
-Sopasakis and Patrinos, 2017). Its proposal is projected, and drawn back towards the proximal
-gradient step until the loss falls. So the closure is called within the set only.
+L-BFGS seeks a zero of the residual r(p) = p − prox(p − γ·g), as the PANOC method does. Its
+proposal is projected, and drawn back towards the proximal gradient step until the loss falls. So
+the closure is called within the set only.
 """
 
 from collections.abc import Callable
