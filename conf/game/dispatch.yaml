@@ -2,7 +2,7 @@
 _target_: dmdtorch.io.load_dispatch
 load: null # needed with a table; a MATPOWER case's demand; for random generators, 60% of their capacity
 agents: null # one for each generator
-private: false # each agent holds only its own outputs; use it for any large fleet
+private: null # each agent holds only its own outputs; by default, in a case of over 100 generators
 # Random generators:
 generators: null # 6
 seed: ${seed}

@@ -11,6 +11,9 @@ from dmdtorch.io.loaders import Agents, Tabular
 from dmdtorch.io.table_games import file_options
 from dmdtorch.problem.game import Game
 
+# A larger case is slow to solve if every agent copies all the outputs.
+_LARGE_CASE = 100
+
 
 def load_dispatch(
     file: "Tabular | None" = None,
@@ -21,15 +24,16 @@ def load_dispatch(
     generators: int | None = None,
     agents: Agents = None,
     seed: int = 0,
-    private: bool = False,
+    private: bool | None = None,
     **reading: Any,
 ) -> Game:
     """Economic dispatch on a table of generators or a MATPOWER case; with none, on random ones.
 
     `load` is by default the demand of a case's buses. `columns` says where the arguments of
     `games.dispatch` stand if their names are not usual ones, as in `{"quadratic": "a", "linear":
-    "b"}`. `ignore` lists what may be left out without a warning. With `private`, which any large
-    fleet needs, each agent holds only its own outputs. `reading` are the options of docs/files.md.
+    "b"}`. `ignore` lists what may be left out without a warning. With `private`, each agent holds
+    only its own outputs; that is the default for a case of over 100 generators. `reading` are the
+    options of docs/files.md.
 
     >>> load_dispatch(generators=3).x_names
     ('generator 1', 'generator 2', 'generator 3')
@@ -37,7 +41,7 @@ def load_dispatch(
     options = file_options(file, reading, columns=columns, ignore=ignore)
     if file is None:
         settings = reading | {"generators": generators, "seed": seed}
-        return games.dispatch(load=load, agents=agents, private=private, **settings)
+        return games.dispatch(load=load, agents=agents, private=private or False, **settings)
     if generators is not None:
         raise InputError("`generators` counts random generators. Leave it out with a file.")
     from dmdtorch.io import readers
@@ -52,6 +56,9 @@ def load_dispatch(
                 given = getattr(fleet, term) if found[term] is None else found[term]
                 found[term] = np.where(fleet.on, given, 0)
     load = fleet.load if load is None else load
+    readings = fleet.readings
+    if private is None and (private := fleet.from_case and len(fleet.on) > _LARGE_CASE):
+        readings += ("Each agent holds only its own generators' outputs (option `private`).",)
     game = games.dispatch(load=load, agents=agents, private=private, **found)
-    game.readings = fleet.readings
+    game.readings = readings
     return game

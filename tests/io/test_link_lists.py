@@ -174,6 +174,7 @@ def test_names_with_marks_commas_and_spaces(write, text, names):
         ("1 2\n# 2 4\n2 3", "line 2 looks like a row.*`comments`", {"comments": True}),
         ("#s a\na t", "line 1 looks like a row", {"comments": False}),
         ("1,2\n#2,4\n2,3", "line 2 starts with '#2'", {"comments": True}),
+        ("#2,4\n1,2\n2,3", "line 1 starts with '#2'", {"comments": True}),
         ("a,b # new\nb,c", "'b # new' is taken as one", {"comments": False}),
         ("1: 2 3\n# 2: 3\n3: 1", "line 2 looks like a row", {"comments": True}),
     ],

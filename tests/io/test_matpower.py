@@ -71,6 +71,18 @@ def test_private_outputs(write):
     assert dmd.io.load_dispatch(generators=3, private=True).sharing[0] is not None
 
 
+def test_a_large_case_is_private_by_default(write):
+    def case(count):
+        gen, costs = "1 0 0 0 0 1 100 1 20 0;" * count, "2 0 0 3 1 0 0;" * count
+        return write(f"mpc.gen = [{gen}];\nmpc.gencost = [{costs}];", "case.m")
+
+    assert dmd.io.load_dispatch(case(100), load=1).sharing[0] is None
+    assert dmd.io.load_dispatch(case(101), load=1, agents=2, private=False).sharing[0] is None
+    game = dmd.io.load_dispatch(case(101), load=202)
+    assert "`private`" in game.readings[-1]
+    assert dmd.solve(game).value == pytest.approx(101 * 2**2)
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -69,9 +69,11 @@ def check_comments(table: Table, comments: dict[int, list[str]]) -> None:
         if numbers[numeric].all() and (numeric[1:].any() or named or numbers.all() * numeric[0]):
             flag_comment(source, line)
             break
-    words = np.flatnonzero(table.kinds[1:, 0] == WORD) + 1
+    # A first row without numbers may be a header, such as "#,name".
+    start = int(NUMBER not in table.kinds[0])
+    words = np.flatnonzero(table.kinds[start:, 0] == WORD) + start
     marked = words[matching(table.cells.at(table.index[words, 0]), "^[#%]")]
-    if 0 < len(marked) < len(table) - 1 and table.cells.separator not in ("", " "):
+    if 0 < len(marked) < len(table) - start and table.cells.separator not in ("", " "):
         others = table.cells.at(table.index[:, 1:])
         found = np.asarray(pc.is_in(table.cells.at(table.index[marked, 0]), others))
         for row in marked[~found][:1]:

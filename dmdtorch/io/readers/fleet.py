@@ -18,3 +18,4 @@ class Fleet:
     names: tuple[str, ...] | None = None
     load: float | None = None
     readings: tuple[str, ...] = ()
+    from_case: bool = False

@@ -20,6 +20,7 @@ _END_NAMES = (
     "bus0/bus1"
 )
 _DECORATION = re.compile("^node(?=..)|(?<=..)(nodeid|node)$|(?<=.)id$")
+_WHOLE = re.compile(r"\d+|\d{1,15}(\.\d+)?([eE]\+\d\d?)?")
 _SETTLE = "Set the `labels` option to false for a matrix, or to 2 if the first two are nodes."
 
 
@@ -53,9 +54,7 @@ def links_from_table(table: Table, directions: bool, hint: str) -> Links:
     codes, names = table.levels(columns := named or [first, first + 1])
     source.note(f"links from {' to '.join(quoted(table.names[i]) for i in columns)}")
     # NumPy and pandas write whole numbers as floats when another column has fractions.
-    if all(
-        re.fullmatch(r"\d+|\d{1,15}(\.\d+)?([eE]\+?\d\d?)?", n) and not float(n) % 1 for n in names
-    ):
+    if all(_WHOLE.fullmatch(name) and not float(name) % 1 for name in names):
         index: dict[str, int] = {}
         whole = (name if name.isdecimal() else str(int(float(name))) for name in names)
         codes = np.array([index.setdefault(name, len(index)) for name in whole])[codes]

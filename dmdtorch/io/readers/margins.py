@@ -56,20 +56,19 @@ def without_solution(table: Table, labels: bool, header: bool) -> Table:
             for name, hint in zip(names[1 - axis], hinted[1 - axis], strict=True)
         ]
         lines = np.moveaxis(values, axis, 0)[:, others or slice(None)]
+        # Probabilities are rounded when they are written down.
+        sums = (lines >= 0).all(1) & np.isclose(lines.sum(1)[:, None], [1, 100], 0.015).any(1)
+        fractions = (lines % 1 > 0).any(1)
         for at, name in enumerate(names[axis] if len(lines) > 2 else ()):
-            line, rest = lines[at], np.delete(lines, at, 0)
-            # Probabilities are rounded when they are written down.
-            sums = (line >= 0).all() and np.isclose(line.sum(), [1, 100], 0.015).any()
             what, last = f"the {side} {quoted(name)}", at == len(lines) - 1
-            odd = re.fullmatch(_MAY_MIX, name.lower()) or (last and not (rest % 1 > 0).any())
-            if (sums and hinted[axis][at] and not all(hinted[axis])) or re.fullmatch(
-                _WORKED, name.lower()
-            ):
+            mix = sums[at] and hinted[axis][at] and not all(hinted[axis])
+            odd = re.fullmatch(_MAY_MIX, name.lower()) or (last and not fractions[:-1].any())
+            if mix or re.fullmatch(_WORKED, name.lower()):
                 kept[axis][at + (header, labels)[axis]] = False
                 table.source.warn(f"{what} is left out as part of a solution", _RENAME)
-            elif (sums and odd and (line % 1).any()) or (last and name == "EV"):
+            elif (sums[at] and fractions[at] and odd) or (last and name == "EV"):
                 table.source.warn(f"{what} may be part of a solution, yet is a strategy", _RENAME)
-    return table.take(*kept)
+    return table if all(own.all() for own in kept) else table.take(*kept)
 
 
 def without_margins(table: Table, labels: bool, header: bool) -> Table:

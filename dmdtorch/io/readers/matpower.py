@@ -75,7 +75,7 @@ def read_case(source: Source, case: Script, ignore: Any, demand: bool) -> Fleet:
     quadratic, linear, constant, low, high = np.array(rows, dtype=np.float64).T
     readings = source.readings(f"a MATPOWER case with {on.sum():,} generators in service")
     on = np.ones(len(rows), dtype=bool)
-    return Fleet(quadratic, linear, constant, low, high, on, tuple(names), load, readings)
+    return Fleet(quadratic, linear, constant, low, high, on, tuple(names), load, readings, True)
 
 
 def _array(source: Source, case: Script, name: str, needed: list[int], fix: str = "") -> np.ndarray:
