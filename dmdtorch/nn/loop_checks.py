@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmdtorch.errors import DmdWarning, InputError
-from dmdtorch.nn.parameter import GeometricParameter
+from dmdtorch.errors import DmdWarning
+from dmdtorch.problem.modules.parameter import GeometricParameter
 
 # Testing membership costs a projection, so after the first rounds it is done now and then.
 _FIRST_ROUNDS, _EVERY = 16, 64
@@ -68,13 +68,9 @@ class LoopChecks:
         self._round = k
         self._seen = [_Seen(r, p._version) for p, r in zip(parameters, rows, strict=True)]
 
-    def require_exchange(self) -> None:
-        if self._seen is None:
-            raise InputError("no agent has heard its rivals yet. Call mix(k) first, every round.")
-
     def watch(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
         """Check the loss when it is differentiated; merely to log it after a step is harmless."""
-        if loss.requires_grad and not self._said_stale:
+        if loss.requires_grad and self._seen is not None and not self._said_stale:
             loss.register_hook(lambda _: self._check_fresh(parameters))
 
     def _check_fresh(self, parameters: Sequence[Tensor]) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from dmdtorch import arguments
+from dmdtorch import arguments, control
 from dmdtorch.distributed.ranks import ALONE, Ranks
 from dmdtorch.draws import Draws, Index
 from dmdtorch.errors import InputError
@@ -19,10 +19,10 @@ from dmdtorch.geometry.whole import whole_set
 from dmdtorch.interior import Constraints
 from dmdtorch.precision import in_float64
 from dmdtorch.problem import placement, ties
-from dmdtorch.problem.adapters import gradients
+from dmdtorch.problem.adapters import gradients, pulled_back
 from dmdtorch.problem.bilinear import Bilinear
 from dmdtorch.problem.costs import Costs, minibatch
-from dmdtorch.problem.data import Data
+from dmdtorch.problem.data import Data, map_data
 from dmdtorch.problem.game import Game, Objective
 from dmdtorch.problem.linearity import is_affine
 
@@ -52,7 +52,7 @@ def _with_penalty(geometry: Geometry, penalty: Penalty | None) -> Geometry:
 
 
 def check_sizes(game: Game, agents: tuple[int, int]) -> None:
-    if any(game.sharing):
+    if any(game.team_sharing):
         check_facing(agents)
     for team, (wanted, given) in enumerate(zip(game.agents, agents, strict=True), 1):
         if wanted not in (None, given):
@@ -108,9 +108,13 @@ class PlacedGame:
     ) -> None:
         check_sizes(game, agents)
         self.game, self.agents, self.ranks = game, agents, ranks
-        self.like, self.sharing, self.starts = like.new_empty(0), game.sharing, game.starts
+        self.like, self.sharing, self.starts = like.new_empty(0), game.team_sharing, game.starts
         self.signs = (-1, 1) if game.maximize else (1, -1)
         self.rows = [ranks.rows(size) for size in agents]
+        self._signs_by_agent = [
+            self.like.new_full((), sign).expand(len(rows))
+            for sign, rows in zip(self.signs, self.rows, strict=True)
+        ]
         self._own = slice(self.rows[0].start, self.rows[0].stop)
         x, y = _with_penalty(sets[0], game.x_penalty), _with_penalty(sets[1], game.y_penalty)
         self.all_sets, self.sets = (x, y), (x._of_agents(self._own), y._of_agents(self._own))
@@ -121,6 +125,7 @@ class PlacedGame:
         self.opaque, self.slow = teams[0].opaque or teams[1].opaque, teams[0].slow or teams[1].slow
         self.slices = _agreed_slices(teams[0].slices | teams[1].slices)
         self.smooth = [t.smooth or game.convex_by_construction for t in teams]
+        self._both = self._for_both_teams()
         self.repairs: list[ties.Repair | None] = [None, None]
         self._whole = self._for_whole_actions() if any(self.sharing) else None
         whole = self.whole
@@ -149,13 +154,14 @@ class PlacedGame:
     def _for_rows(self, team: int, repair: ties.Repair) -> ties.Repair:
         if self.sharing[team] is None:
             return repair
-        inside, landmarks, damping = (
-            None if own is None else self.rows_of(team, own)
-            for own in (repair.inside, repair.landmarks, repair.damping)
+        rows = functools.partial(self.rows_of, team)
+        return replace(
+            repair,
+            geometry=self.sets[team],
+            inside=rows(repair.inside),
+            landmarks=rows(repair.landmarks),
+            damping=None if repair.damping is None else rows(repair.damping),
         )
-        assert inside is not None
-        assert landmarks is not None
-        return ties.Repair(self.sets[team], inside, repair.nudge, repair.where, landmarks, damping)
 
     def rows_of(self, team: int, actions: Tensor, viewers: int | None = None) -> Tensor:
         """A team's whole actions as this rank's agents see them: `[..., agents, *shape]`.
@@ -209,6 +215,11 @@ class PlacedGame:
         return self.game.splits[0] is self.game.splits[1] and self.agents[0] == self.agents[1]
 
     @property
+    def noisy(self) -> bool:
+        """Whether an agent's objective may differ from round to round."""
+        return bool(self.game.batch_size or self.game.by_round)
+
+    @property
     def own_work(self) -> list[int]:
         """`work` weighted by time: a point is read and written many times a round, data once."""
         points = self.game.x.size + self.game.y.size
@@ -257,7 +268,7 @@ class PlacedGame:
         self, heard: Sequence[Tensor], k: Index | None, seed: int
     ) -> list[Callable[[Tensor], Tensor]]:
         """For each team, its agents' objectives in round k as a function of their own points."""
-        first, second = (self._arguments(team, k, seed) for team in (0, 1))
+        first, second = self._arguments(0, k, seed), self._arguments(1, k, seed)
         return [
             lambda x: self.costs[0].each(x, heard[0], first),
             lambda y: self.costs[1].each(heard[1], y, second),
@@ -300,16 +311,38 @@ class PlacedGame:
             for_x = first.bilinear.times_y(heard[0], *first.arguments_in(k))
             for_y = second.bilinear.x_times(heard[1], *second.arguments_in(k))
             return [], (-for_x, for_y) if self.game.maximize else (for_x, -for_y)
+        if self._both and not (any(self.repairs) or control.TRACER.get()):
+            return self._in_one_call(mixed, heard, *self._both)
         objectives = self._objectives(heard, k, seed)
         with torch.enable_grad():
-            points = [point.detach().requires_grad_() for point in mixed]
-            values = [objective(own) for objective, own in zip(objectives, points, strict=True)]
-            slopes = list(gradients(self.loss(values), points))
+            points = mixed[0].detach().requires_grad_(), mixed[1].detach().requires_grad_()
+            values = [objectives[0](points[0]), objectives[1](points[1])]
+            slopes = pulled_back(values, self._signs_by_agent, points)
         for team, repair in enumerate(self.repairs):
             if repair and self.rows[team]:
                 at = functools.partial(_gradient, objectives[team], self.signs[team])
                 slopes[team] = repair(at, mixed[team].detach(), values[team].detach(), slopes[team])
         return values, slopes
+
+    def _for_both_teams(self) -> tuple[Sequence[Data], Tensor] | None:
+        """Team 1's arguments and signs followed by team 2's, where one call beats two."""
+        first, agents = self.costs[0], len(self.rows[0])
+        if not (self.shares_split and first.takes_any_rows) or self.game.batch_size:
+            return None
+        twice = functools.partial(map_data, lambda leaf: torch.cat([leaf, leaf]))
+        small = agents * self.work[0] <= _CALL
+        return ([*map(twice, first.arguments)], torch.cat(self._signs_by_agent)) if small else None
+
+    def _in_one_call(
+        self, mixed: Sequence[Tensor], heard: Sequence[Tensor], data: Sequence[Data], signs: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """A small game's time goes on the number of operations, which this halves."""
+        x, y = torch.cat([mixed[0], heard[1]]).detach(), torch.cat([heard[0], mixed[1]]).detach()
+        with torch.enable_grad():
+            values = self.costs[0].each(x.requires_grad_(), y.requires_grad_(), data)
+        for_x, for_y = pulled_back([values], [signs], (x, y))
+        agents = len(self.rows[0])
+        return [*values.detach().chunk(2)], [for_x[:agents], for_y[agents:]]
 
     def agent_gradients(self, team: int, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         """∇ₓf_i and ∇ᵧf_i at agent i's row of x and y."""
