@@ -40,7 +40,7 @@ def load_dispatch(
     """
     options = file_options(file, reading, columns=columns, ignore=ignore)
     if file is None:
-        settings = reading | {"generators": generators, "seed": seed}
+        settings: dict[str, Any] = reading | {"generators": generators, "seed": seed}
         return games.dispatch(load=load, agents=agents, private=private or False, **settings)
     if generators is not None:
         raise InputError("`generators` counts random generators. Leave it out with a file.")
@@ -57,8 +57,9 @@ def load_dispatch(
                 found[term] = np.where(fleet.on, given, 0)
     load = fleet.load if load is None else load
     readings = fleet.readings
-    if private is None and (private := fleet.from_case and len(fleet.on) > _LARGE_CASE):
+    if private is None and fleet.from_case and len(fleet.on) > _LARGE_CASE:
+        private = True
         readings += ("Each agent holds only its own generators' outputs (option `private`).",)
-    game = games.dispatch(load=load, agents=agents, private=private, **found)
+    game = games.dispatch(load=load, agents=agents, private=private or False, **found)
     game.readings = readings
     return game

@@ -76,8 +76,8 @@ def test_a_large_case_is_private_by_default(write):
         gen, costs = "1 0 0 0 0 1 100 1 20 0;" * count, "2 0 0 3 1 0 0;" * count
         return write(f"mpc.gen = [{gen}];\nmpc.gencost = [{costs}];", "case.m")
 
-    assert dmd.io.load_dispatch(case(100), load=1).sharing[0] is None
-    assert dmd.io.load_dispatch(case(101), load=1, agents=2, private=False).sharing[0] is None
+    assert isinstance(dmd.io.load_dispatch(case(100), load=1).x, dmd.Box)
+    assert isinstance(dmd.io.load_dispatch(case(101), load=1, agents=2, private=False).x, dmd.Box)
     game = dmd.io.load_dispatch(case(101), load=202)
     assert "`private`" in game.readings[-1]
     assert dmd.solve(game).value == pytest.approx(101 * 2**2)

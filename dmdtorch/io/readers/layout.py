@@ -133,9 +133,9 @@ def _count_titles(source: Source, rows: Rows, kept: np.ndarray, width: int) -> i
     if len(kept) > full + 2 and rows.cells.separator == " ":
         # Prose with a date in it may have as many words as the header below it.
         this, header, body = kept[full : full + 3]
-        prose = 0 < rows.numbers[this] < rows.words[this]
+        dated = 0 < rows.numbers[this] < rows.words[this]
         apart = rows.lines[header] > rows.lines[this] + 1
-        full += int(prose and apart and rows.words[header] == width and rows.numbers[body] > 0)
+        full += int(dated and apart and rows.words[header] == width and rows.numbers[body] > 0)
     margin = next(i for i, cell in enumerate(rows[kept[-1]]) if cell)
     header_follows, lines = not rows.numbers[kept[full]], rows.lines[kept]
     for i, cells in enumerate(map(rows.__getitem__, kept[:full])):

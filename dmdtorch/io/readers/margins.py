@@ -57,7 +57,8 @@ def without_solution(table: Table, labels: bool, header: bool) -> Table:
         ]
         lines = np.moveaxis(values, axis, 0)[:, others or slice(None)]
         # Probabilities are rounded when they are written down.
-        sums = (lines >= 0).all(1) & np.isclose(lines.sum(1)[:, None], [1, 100], 0.015).any(1)
+        sums = np.isclose(lines.sum(1), 1, 0.015) | np.isclose(lines.sum(1), 100, 0.015)
+        sums &= (lines >= 0).all(1)
         fractions = (lines % 1 > 0).any(1)
         for at, name in enumerate(names[axis] if len(lines) > 2 else ()):
             what, last = f"the {side} {quoted(name)}", at == len(lines) - 1
