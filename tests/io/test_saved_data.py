@@ -208,6 +208,7 @@ def test_a_crash_and_a_wild_asset_are_no_jumps():
         "date 2024M11 2024M12 2024M13",
         "date 2024Q3 2024Q4 2024Q5",
         "date 2024-11 2024-12 2024-13",
+        "month 11/2024 12/2024 13/2024",
         "year,month 2024,11 2024,12 2024,13",
     ],
 )

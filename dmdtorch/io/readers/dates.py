@@ -18,6 +18,8 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|(?<=\d)(st|nd
 _PARTS = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/., ]+(\d{1,4}|[a-z]{3,9})(?:[-/., ]+(\d{1,4}))?\.?")
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", re.ASCII)
 _PERIOD = re.compile(r"(\d{4})[- ]?([qmw])(\d\d?)|q([1-4])[- /]?(\d{4})", re.ASCII | re.I)
+# A month and a year, though it could be read as a fraction.
+_SLASHED = re.compile(r"\d\d?/(19|20)\d\d|(19|20)\d\d/\d\d?", re.ASCII)
 _PERIODS = {"q": 4, "m": 12, "w": 53}
 _RANGES = {"quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 366)}
 
@@ -44,7 +46,8 @@ def _spelled(order: str, cell: str) -> datetime | None:
         hour = int(time[1]) % 12 + 12 * (time[4].lower() == "pm") if time[4] else int(time[1])
         clock = timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0))
     match = _PARTS.fullmatch(_WEEKDAY.sub("", _CLOCK.sub("", cell)).lower())
-    if match and bool(match[3]) == (len(order) == 3) and not is_number(cell):
+    number = is_number(cell) and not _SLASHED.fullmatch(cell)
+    if match and bool(match[3]) == (len(order) == 3) and not number:
         parts = {"d": "1"} | dict(zip(order, match.groups(), strict=False))
         with suppress(ValueError):
             month = int(parts["m"]) if parts["m"].isdecimal() else _MONTHS.index(parts["m"][:3]) + 1
@@ -108,6 +111,7 @@ def _moments(table: Table, columns: list[int], cells: list[str]) -> list[np.ndar
     if odd and dated.any() and all(len(cell) == 4 for cell in np.array(cells)[~dated]):
         cause = f"{quoted(cells[odd[0]])} and {quoted(cells[0])} are not periods of one kind"
         raise table.error(odd[0], columns[0], f"{cause}. Keep the monthly or the annual rows.")
+    dated |= [bool(_SLASHED.fullmatch(cell)) for cell in cells]
     # Among dates such as 202412, a number such as 202413 is a mistake, and not a later period.
     if (table.kinds[:, columns] == NUMBER).all() and dated.mean() < 0.5:
         _check_parts(table, columns, values := table.numbers(columns))

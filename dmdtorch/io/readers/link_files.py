@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from dmdtorch.io.readers import formats
 from dmdtorch.io.readers.adjacency import TOP, Lists, is_adjacency, links_from_lists, lists_in_text
-from dmdtorch.io.readers.cells import is_number, strings
+from dmdtorch.io.readers.cells import NUMBER, is_number, strings
 from dmdtorch.io.readers.delimited import split_text
 from dmdtorch.io.readers.layout import Rows, data_rows, find_table
 from dmdtorch.io.readers.link_columns import read_directions
@@ -57,7 +57,9 @@ def _table_or_lists(source: Source, adjacency: bool | None, declared: Declared) 
     _take_titles(source, rows, kept[rows.filled[kept] > 0], declared)
     table = find_table(source, rows, _HINT)
     above = [cells for line, cells in rows.comments.items() if line < table.lines[0]]
-    declared.remarks += map(" ".join, [*above, *table.titles.values()])
+    # Two words above numbered links pass for their header.
+    titled = table.width == 2 and NUMBER not in table.kinds[0] and NUMBER in table.kinds[-1]
+    declared.remarks += map(" ".join, [*above, *table.titles.values(), table.row(0) * titled])
     return table
 
 

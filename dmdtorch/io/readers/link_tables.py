@@ -66,8 +66,11 @@ def links_from_table(table: Table, directions: bool, hint: str) -> Links:
             cause = f"names the node {quoted(cell)} but is not a link like the other lines"
             raise source.error(f"{cause}. Correct or delete it.{hint}", line)
     size = [len(np.unique(codes[1:])), len(table) - 1]
-    tops = [size, size[::-1]] if len(table) > 3 else []
-    if tops and (count := table.values(0, 0)) > table.values(slice(1, None), slice(2)).max():
+    tops = [size, size[::-1]][: max(len(table) - 2, 0)]
+    if (
+        len(tops) > 1
+        and (count := table.values(0, 0)) > table.values(slice(1, None), slice(2)).max()
+    ):
         tops.append([int(count), size[1]])  # Sizes that count some nodes without a link.
     if len(table) > 2 and ((codes[1:] == codes[0]).all(1).any() or (codes[1:] > 1).all()):
         tops.append([0, 1])  # Pandas' header, as a link that repeats or that meets no other.

@@ -10,7 +10,7 @@ from dmdtorch.io.readers.table import Table
 
 _TOTAL = re.compile(
     r"(?i)\W*((sub|grand)?\W?tota+l[es]?|sum(me|m?a)?|(ins)?gesamt|mean|average|avg"
-    r"|razem|toplam|итого|всего|[合总總小][计計]|합계)\W*"
+    r"|razem|toplam|итого|всего|[合总總小][计計]|합계|[σ∑])\W*"
 )
 _HINT = re.compile(r"(?i)total|summe|gesamt|\b(sum|all|system|fleet|overall)\b")
 _ROUNDING = 0.005  # Totals are rounded when they are written down.
