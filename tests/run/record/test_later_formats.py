@@ -1,4 +1,4 @@
-"""Folders written in formats 2 to 4 must open in every later release. Never regenerate them."""
+"""Folders written in formats 2 to 5 must open in every later release. Never regenerate them."""
 
 import shutil
 from pathlib import Path
@@ -24,6 +24,11 @@ RUNS = {
 }
 # This one was made with steps=2.
 NEWTON = "game.agents=3 algorithm=newton faults.drop=0.3 tol=1e-9"
+# And this one with steps=1.
+PRIVATE = (
+    "game=dispatch game.private=true game.generators=5 algorithm=newton network.directed=true "
+    "faults.drop=0.3 tol=1e-7"
+)
 
 
 def opened(version, name, tmp_path, rounds=25):
@@ -52,6 +57,17 @@ def test_newton_goes_on_from_its_stored_iterate(train_command, tmp_path):
     assert (resumed["algorithm"], resumed["converged"]) == ("newton", True)
     assert resumed["value"] == pytest.approx(0.575153542469, abs=1e-9)
     assert saved["round"] < resumed["steps"] < saved["round"] + unbroken["steps"]
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+def test_private_variables_go_on_from_each_agents_stored_row(train_command, tmp_path):
+    folder, _ = opened(5, "private", tmp_path, rounds=1)
+    assert train_command("resume=run", "steps=100").returncode == 0
+    train_command(*PRIVATE.split(), "hydra.run.dir=unbroken")
+    resumed, unbroken = folders.summary(folder), folders.summary(tmp_path / "unbroken")
+    assert resumed["converged"]
+    np.testing.assert_allclose(resumed["x"], unbroken["x"], atol=1e-6)
+    assert resumed["average_regret"]["team1"] == pytest.approx(unbroken["average_regret"]["team1"])
 
 
 # The values are the games' own, and the tolerances the floors that rounding and noise leave.
