@@ -166,9 +166,13 @@ def check_ranks(
     ranks.jointly(compare)
 
 
-def _data(placed: PlacedGame, team: int) -> list[Tensor]:
+def _data(placed: PlacedGame, team: int) -> list[Any]:
     """The local agents' data, part by part."""
-    if placed.game.splits[team].data is None or not placed.rows[team]:
+    split, rows = placed.game.splits[team], placed.rows[team]
+    # Each agent's sparse payoffs count as the same dense ones do, so a run resumes in either form.
+    if rows and isinstance(split.objective, tuple) and (own := matrices_of(split.objective)):
+        return [PerAgent(own[rows.start : rows.stop])]
+    if split.data is None or not rows:
         return []
     data = placed.costs[team].arguments[-1]
     return [data[name] for name in sorted(data, key=str)] if isinstance(data, dict) else [data]
@@ -180,25 +184,15 @@ def agents(placed: PlacedGame, team: int) -> Tensor:
     return _once(placed, team, lambda: _agents(placed, team))
 
 
-def _checksums(part: Any, number: int, like: Tensor) -> Tensor:
-    """A sparse matrix gets what it would as dense data, so that a run resumes in either form."""
-    draws = Draws.seeded(0).fold(number)
-    runs = [
-        v.to(like) @ draws.fold(at).normal(torch.float64).to(like) for v, at, _ in numbers(part)
-    ]
-    return torch.cat(runs)
-
-
 def _agents(placed: PlacedGame, team: int) -> Tensor:
     x, y = (_probe(own, side).to(placed.like) for side, own in enumerate(placed.whole.sets))
     values = agent_values(placed, team, x, y)
     checksums = torch.zeros_like(values)
     for number, part in enumerate(_data(placed, team)):
-        checksums += _checksums(part, number, values)
-    objective = placed.game.splits[team].objective
-    if isinstance(objective, tuple) and (matrices := matrices_of(objective)):
-        own = PerAgent(matrices[i] for i in placed.rows[team])
-        checksums = _checksums(own, 0, values) if own else checksums
+        draws = Draws.seeded(0).fold(number)
+        checksums += torch.cat(
+            [v.to(x) @ draws.fold(at).normal(torch.float64).to(x) for v, at, _ in numbers(part)]
+        )
     return torch.stack([checksums, values], 1).nan_to_num(0, 0, 0)
 
 
