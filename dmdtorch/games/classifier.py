@@ -30,7 +30,7 @@ def layers(sizes: Sequence[int], generator: torch.Generator | None = None) -> nn
 class Classifier(nn.Module):
     """logits = model((features − mean) / scale), one for each class, from raw features.
 
-    Sparse features stay sparse. Its `state_dict` holds the standardisation and the names as well as the weights.
+    Its `state_dict` holds the standardisation and the names as well as the weights.
 
     >>> model = Classifier(layers([1, 2]), torch.zeros(1), torch.ones(1), ["age"], ["no", "yes"])
     >>> model.predict([[31.0]])

@@ -188,7 +188,12 @@ class Looped(Costs):
     pooled = smooth = False
 
     def __init__(
-        self, functions: Sequence[Objective], arguments: Sequence[Data], slow: str, *, opaque: bool
+        self,
+        functions: Sequence[Objective],
+        arguments: Sequence[Data],
+        slow: str | None,
+        *,
+        opaque: bool,
     ) -> None:
         self.functions, self.arguments = functions, arguments
         self.agents, self.slow, self.opaque = len(functions), slow, opaque
@@ -206,7 +211,7 @@ class Looped(Costs):
             calls = zip(self.functions, self._rows, strict=True)
             return torch.stack([function(a, b, *row).reshape(()) for function, row in calls]).sum()
 
-        if self.opaque:
+        if self.opaque or len(x) == 1:
             return torch.stack([at_point(a, b) for a, b in zip(x, y, strict=True)])
         return torch.vmap(at_point)(x, y)
 

@@ -138,7 +138,11 @@ def _flaw(candidate: Costs, plain: Costs, x: Tensor, y: Tensor) -> str | None:
 
 
 def _looped(
-    functions: Sequence[Objective], arguments: Sequence[Data], reason: str, x: Tensor, y: Tensor
+    functions: Sequence[Objective],
+    arguments: Sequence[Data],
+    reason: str | None,
+    x: Tensor,
+    y: Tensor,
 ) -> Looped:
     smooth = all(
         is_smooth(function, (x[0], y[0], *rows_of(arguments, agent)))
@@ -234,6 +238,8 @@ def _fastest(
         return Broadcast(function, arguments, len(rows), linear_in_data=game.linear_in_data)
     x, y = trials.points
     function = _scalar(function, arguments, x[0], y[0], who)
+    if len(rows) == 1 and not all(map(is_stacked, arguments)):
+        return _looped([function], arguments, None, x, y)  # A sparse product is slow to vmap.
     sample = rows_of(arguments, [0, -1])
     plain = Looped([function] * 2, sample, "", opaque=True)
     for spread in (False, True):
