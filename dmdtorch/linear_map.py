@@ -12,12 +12,18 @@ from dmdtorch import arguments
 Product = Callable[[Tensor], Tensor]
 
 USES = (
-    "A sparse matrix A has A @ v, v @ A, A.T, A.shape, len, sum, mean and to_dense, and can be "
-    "scaled or shifted by a number, a row or a column."
+    "A sparse matrix A has A @ v, v @ A, A.T, A.shape, len, sum, mean and to_dense. It can be "
+    "sliced, and scaled or shifted by a number, a row or a column."
 )
 # Torch's names for Python's operators.
 _BINARY = {name: name for name in ("add", "sub", "mul")} | {"div": "truediv"}
 _BINARY |= dict.fromkeys(("matmul", "mm", "mv", "_sparse_mm"), "matmul")
+
+
+def summed_at(terms: Tensor, places: Tensor, size: int) -> Tensor:
+    """`[…, size]`, with each term along the last axis added in at its place."""
+    sums = terms.new_zeros(*terms.shape[:-1], size)
+    return sums.scatter_add(-1, places.expand_as(terms), terms)
 
 
 class LinearMap:
@@ -66,6 +72,31 @@ class LinearMap:
 
     def mean(self, dim: int | None = None, keepdim: bool = False) -> Tensor:
         return self.sum(dim, keepdim) / (self.shape.numel() if dim is None else self.shape[dim])
+
+    def to(self, *args: Any, **kwargs: Any) -> "LinearMap":
+        like = self._tensor(0)
+        if like.to(*args, **kwargs) is not like:
+            raise RuntimeError(f"sparse data stays in the run's dtype, {self.dtype}")
+        return self
+
+    def double(self) -> "LinearMap":
+        return self.to(torch.float64)
+
+    def __getitem__(self, key: Any) -> "LinearMap":
+        """Rows, or rows and columns, by slices or by lists of positions."""
+        if isinstance(key, tuple):
+            rows, columns = key
+            if not (isinstance(rows, slice) or isinstance(columns, slice)):
+                raise TypeError(f"a sparse matrix gives no single entries. {USES}")
+            return self[rows].T[columns].T
+        rows = torch.arange(len(self), device=self.device)[key]
+        if rows.ndim != 1:
+            raise TypeError(f"a sparse matrix gives no single row; A[i : i + 1] is one. {USES}")
+        return self.derived(
+            (len(rows), self.shape[1]),
+            lambda v: self.times(v)[..., rows],
+            lambda r: summed_at(r, rows, len(self)) @ self,
+        )
 
     def to_dense(self) -> Tensor:
         what = f"a dense copy of a sparse matrix of shape {tuple(self.shape)}"

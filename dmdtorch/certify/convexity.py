@@ -151,6 +151,8 @@ def _flattest(points: Tensor, slopes: Tensor, count: int) -> Tensor:
 
 def _search(cost: TeamCost, bases: Tensor, rivals: Tensor) -> str | None:
     budget, anchor = cost.budget, bases[0]
+    if cost.size == 1 and not cost.geometry.tangent(cost.shaped(torch.ones_like(anchor))).any():
+        return None  # The set is one point, as the rival's is in a plain minimisation.
     axes = curvature.axes(cost, bases, rivals, cost(bases, rivals)[1])
     distances = _distances(cost, anchor, 1e-3, 8 if cost.ample else 3)
     points = _inside(cost, _lines(cost, bases, axes[:, 0], distances), bases)

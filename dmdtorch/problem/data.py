@@ -128,8 +128,12 @@ def _by_name(records: list[Mapping[str, Any]], what: str) -> dict[str, list[Any]
     return {name: [record[name] for record in records] for name in records[0]}
 
 
+def _is_named(data: Any) -> bool:
+    return isinstance(data, Mapping) and not is_sparse(data)  # SciPy's DOK format is a dict.
+
+
 def _is_records(data: Any) -> bool:
-    return isinstance(data, list) and bool(data) and all(isinstance(p, Mapping) for p in data)
+    return isinstance(data, list) and bool(data) and all(map(_is_named, data))
 
 
 @torch.inference_mode(False)  # Autograd refuses tensors made in inference mode.
@@ -137,7 +141,7 @@ def as_data(data: Any, what: str, *, copy: bool = True) -> Data:
     """A part or a dict of parts, finite and with one leading agent axis."""
     if _is_records(data):
         data = _by_name(data, what)
-    if isinstance(data, Mapping):
+    if _is_named(data):
         named = {key: as_data(part, f"{what}[{key!r}]", copy=copy) for key, part in data.items()}
         if not named or any(isinstance(leaf, dict) for leaf in named.values()):
             raise InputError(f"{what} must be a tensor or a flat, non-empty dict of tensors.")
@@ -195,7 +199,7 @@ def pad_shards(shards: Any) -> dict[str, Tensor]:
     """
     if _is_records(shards):
         shards = _by_name(shards, "shards")
-    named = shards if isinstance(shards, Mapping) else {"rows": shards}
+    named = shards if _is_named(shards) else {"rows": shards}
     if "weight" in named:
         raise InputError('shards has an entry "weight", the name of the added weights. Rename it.')
     tensors = {

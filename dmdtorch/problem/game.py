@@ -166,8 +166,9 @@ class Game(metaclass=_Constructed):
         x: team 1's set. In it, `Private` marks coordinates that each agent has its own of.
         y: team 2's set.
         data: the agents' private data, a tensor or a dict of tensors with the agent axis first.
-            Or a function that loads the data of a `range` of agents, called only for those that
-            live in this process. The game keeps its own copy; assign `game.data` to change it.
+            Or a list with an array or a dict of arrays for each agent, dense or sparse and of any
+            lengths. Or a function that loads the data of a `range` of agents, called only for
+            those in this process. The game keeps its own copy; assign `game.data` to change it.
         maximize: whether team 1 maximises.
         objective2: team 2's own split of the same U, in the same sign.
         data2: team 2's data; it may have another number of agents.

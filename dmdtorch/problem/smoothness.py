@@ -18,7 +18,7 @@ _SMOOTH = {
     *("cat", "stack", "index", "index_select", "gather", "clone", "copy", "_to_copy"),
     *("_unsafe_view", "squeeze", "unsqueeze", "repeat", "roll", "flip", "scalar_tensor", "arange"),
     *("zeros", "ones", "full", "eye", "zeros_like", "ones_like", "new_zeros", "new_ones"),
-    *("_embedding_bag", "_embedding_bag_forward_only"),
+    *("scatter_add", "_embedding_bag", "_embedding_bag_forward_only"),
 }
 
 

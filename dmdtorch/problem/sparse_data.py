@@ -13,7 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dmdtorch.linear_map import LinearMap, Product
+from dmdtorch.linear_map import LinearMap, Product, summed_at
 from dmdtorch.problem.costs import rows_of
 from dmdtorch.problem.data import Data, PerAgent, is_stacked, map_data
 from dmdtorch.problem.game import Objective
@@ -78,9 +78,7 @@ class _Blocks:
         values, columns = stored.values[at * real] * real, stored.columns[at * real].long() % width
 
         def back(vectors: Tensor) -> Tensor:
-            terms = (vectors[..., None] * values).flatten(-2)
-            sums = terms.new_zeros(*terms.shape[:-1], width)
-            return sums.scatter_add(-1, columns.flatten().expand_as(terms), terms)
+            return summed_at((vectors[..., None] * values).flatten(-2), columns.flatten(), width)
 
         shape = len(rows), width
         return self._diagonal.derived(shape, lambda v: (v[..., columns] * values).sum(-1), back)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import nn
 
 import dmdtorch as dmd
@@ -110,6 +111,15 @@ def minibatches():
     return dmd.Game(fit, *sets, data, batch_size=3), dmd.Network.complete(2), {"lr": 0.1}
 
 
+def unequal_shards():
+    """Some ranks hold shards of one shape, and others of several."""
+    rows = [normal(count, 3, seed=agent).relu().numpy() for agent, count in enumerate((4, 4, 2, 3))]
+    data = [*map(sparse.csr_array, rows[:3]), rows[3]]
+    sets, settings = (dmd.Simplex(3), dmd.Simplex(3)), {"batch_size": 2, "convex": True}
+    game = dmd.Game(lambda x, y, own: (own @ x) @ (own @ y), *sets, data, **settings)
+    return game, dmd.Network.ring(4), {"steps": 5}
+
+
 def module_for_each_agent():
     class Payoff(nn.Module):
         def __init__(self, seed):
@@ -144,6 +154,7 @@ ALL = [
     *(periodic, pool, function_of_k, directed, silent_rank, unequal_teams, more_ranks_than_agents),
     *(one_agent_with_every_fault, dropped_links, every_fault, data_per_rank, nonlinear),
     *(minibatches, module_for_each_agent, large_team, growing_paths, stops_at_tol, sparse_payoffs),
+    unequal_shards,
 ]
 CALIBRATED = (nonlinear, directed, one_agent_with_every_fault)
 
