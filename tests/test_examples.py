@@ -69,3 +69,14 @@ def test_the_new_geometry_gives_the_least_worst_error():
     best = linprog(np.eye(17)[-1], rows, np.r_[targets, -targets, 0.5])
     assert best.fun > 0.01
     assert result.value == pytest.approx(best.fun, abs=1e-8)
+
+
+def test_kuhn_poker_has_kuhns_value_and_strategies(tmp_path):
+    example = runpy.run_path(EXAMPLES / "kuhn_poker.py")
+    result = example["main"](tmp_path / "kuhn.png")
+    assert result.value == pytest.approx(-1 / 18, abs=1e-9)
+    bets, calls = example["boldness"](0, result.x).values()
+    assert [*bets[1:], *calls[:2]] == pytest.approx([0, 3 * bets[0], 0, bets[0] + 1 / 3], abs=1e-7)
+    bets, calls = example["boldness"](1, result.y).values()
+    assert [*bets, *calls] == pytest.approx([1 / 3, 0, 1, 0, 1 / 3, 1], abs=1e-7)
+    assert (tmp_path / "kuhn.png").stat().st_size > 10_000

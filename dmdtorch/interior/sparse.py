@@ -15,10 +15,10 @@ from scipy.sparse.linalg import spilu, splu
 from torch import Tensor
 
 from dmdtorch.errors import InputError
-from dmdtorch.interior.linear import MOST_UNKNOWNS, REGULARISATION, Dense, Solve, ruiz, times
+from dmdtorch.interior.linear import MOST_UNKNOWNS, REGULARISATION, Solve, ruiz, times
 
 # Factors with so many entries take about as long as the largest dense ones.
-_MOST_FILL = 50_000_000
+_MOST_FILL = 30_000_000
 # With more than this share of its factors filled, a dense factorisation is the faster.
 _FULL = 0.3
 # A diagonal entry is the pivot unless it is below this share of its column's largest.
@@ -84,7 +84,7 @@ class Pattern:
 
     @cached_property
     def plan(self) -> tuple[np.ndarray, sparse.csc_array] | None:
-        """The order of elimination, and the entries' numbers in it; None to factorise densely."""
+        """The order of elimination, and the entries' numbers in it; None if too much fills in."""
         small, rest = self.size <= MOST_UNKNOWNS, np.flatnonzero(~self.crowded)
         most = (_FULL * self.size**2 if small else _MOST_FILL) - (self.size**2 - len(rest) ** 2)
         if most > 0:
@@ -93,41 +93,57 @@ class Pattern:
                 order = np.append(rest[inner], np.flatnonzero(self.crowded))
                 numbers = self.holding(np.arange(len(self.rows)))[order][:, order].tocsc()
                 return order, numbers.sorted_indices()
-        if small:
-            return None
-        raise FillError(
-            f"the constraints give a linear system of {self.size:,} rows whose factors would not be "
-            f"sparse: they would have over {_MOST_FILL:,} entries."
-        )
+        return None
 
     def factorised(self, values: np.ndarray, shift: float) -> Solve:
         """The solver of the equilibrated and regularised matrix with these entries."""
-        if self.plan is None:
-            dense = Dense(torch.from_numpy(self.holding(values).toarray())[None], shift)
-            return lambda right: dense(right.cpu()).to(right)
-        sizes, (order, numbers) = np.abs(values), self.plan
+        sizes = np.abs(values)
 
         def largest(scale: Tensor) -> Tensor:
             scaled = sizes * scale.numpy()[self.columns]
             return torch.from_numpy(np.maximum.reduceat(scaled, self.ends[:-1]))
 
+        scale = ruiz(torch.from_numpy(sizes[self.diagonal]), largest)
         with np.errstate(all="ignore"):
-            scale = ruiz(torch.from_numpy(sizes[self.diagonal]), largest).numpy()
-            values = values * scale[self.rows] * scale[self.columns]
+            values = values * scale.numpy()[self.rows] * scale.numpy()[self.columns]
         values[self.diagonal] += shift
-        shares = np.where(self.crowded, _SHUNNED, 1)
-        values *= shares[self.rows]
-        matrix = sparse.csc_array((values[numbers.data], numbers.indices, numbers.indptr))
+        solve = self._sparse(values, *self.plan) if self.plan else self._eliminated(values)
+        return lambda right: (scale * solve(scale * right.cpu())).to(right)
+
+    def _sparse(self, values: np.ndarray, order: np.ndarray, numbers: sparse.csc_array) -> Solve:
+        shares, back = np.where(self.crowded, _SHUNNED, 1), order.argsort()
+        entries = (values * shares[self.rows])[numbers.data]
+        matrix = sparse.csc_array((entries, numbers.indices, numbers.indptr))
         try:
-            factors = splu(matrix, "NATURAL", _PIVOT, 1, 1)
+            factors = splu(matrix, "NATURAL", _PIVOT, relax=1, panel_size=1)
         except RuntimeError:  # It is singular or not finite, for which dense factors give NaN too.
             return lambda right: torch.full_like(right, torch.nan)
-        before, after = torch.from_numpy(shares * scale), torch.from_numpy(scale)
-        back = order.argsort()
+        return lambda right: torch.from_numpy(
+            factors.solve((shares * right.numpy()).take(order, 1).T).T.take(back, 1)
+        )
+
+    def _eliminated(self, values: np.ndarray) -> Solve:
+        """Dense factors of what is left without some good pivots that do not meet each other."""
+        gone, ranks = values[self.diagonal] > _PIVOT, np.diff(self.ends).argsort().argsort()
+        clashes = gone[self.rows] & gone[self.columns] & (self.rows != self.columns)
+        rows, columns = self.rows[clashes], self.columns[clashes]
+        gone[np.where(ranks[rows] > ranks[columns], rows, columns)] = False
+        if (left := int((~gone).sum())) > MOST_UNKNOWNS:
+            raise FillError(
+                f"the constraints' entries are so scattered that their factors would be dense, in "
+                f"{left:,} rows. The limit for that is {MOST_UNKNOWNS:,}."
+            )
+        whole, pivots = self.holding(values), values[self.diagonal][gone]
+        above, below = whole[~gone][:, gone] / pivots, whole[gone][:, ~gone]
+        complement = torch.from_numpy((whole[~gone][:, ~gone] - above @ below).toarray())
+        factors = torch.linalg.lu_factor_ex(complement)[:2]
 
         def solve(right: Tensor) -> Tensor:
-            found = factors.solve((before * right.cpu()).numpy().take(order, 1).T)
-            return (after * torch.from_numpy(found.T.take(back, 1))).to(right)
+            change, own = torch.empty_like(right), right[:, gone]
+            kept = torch.linalg.lu_solve(*factors, (right[:, ~gone] - times(above, own)).T).T
+            change[:, ~gone] = kept
+            change[:, gone] = (own - times(below, kept)) / torch.from_numpy(pivots)
+            return change
 
         return solve
 
