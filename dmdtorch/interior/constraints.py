@@ -106,7 +106,8 @@ class Constraints:
             return None
         if batch := max(part.batch for part in parts):
             parts = [
-                p if p.batch else p.dense()._mapped(lambda t: t.expand(*batch, *t.shape)) for p in parts
+                p if p.batch else p.dense()._mapped(lambda t: t.expand(*batch, *t.shape))
+                for p in parts
             ]
         *starts, size = itertools.accumulate((part.size for part in parts), initial=0)
         placed = list(zip(starts, parts, strict=True))

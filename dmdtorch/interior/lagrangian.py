@@ -43,7 +43,8 @@ class Lagrangian:
     def __init__(self, constraints: Constraints) -> None:
         self.constraints, self.size = constraints, constraints.size
         low, high, l1, b_eq, b_ub = (
-            getattr(constraints, name).cpu().numpy() for name in ("low", "high", "l1", "b_eq", "b_ub")
+            getattr(constraints, name).cpu().numpy()
+            for name in ("low", "high", "l1", "b_eq", "b_ub")
         )
 
         def in_any(flags: np.ndarray) -> np.ndarray:
@@ -140,7 +141,9 @@ class Lagrangian:
             rooms.append((radius**2 - offset.square().sum(1, keepdim=True)) / 2)
         return torch.cat([pulled, *rooms], 1)
 
-    def matrix(self, unknowns: Tensor, jacobian: Tensor | Arrow | Sparse, parts: Coupling) -> AnyMatrix:
+    def matrix(
+        self, unknowns: Tensor, jacobian: Tensor | Arrow | Sparse, parts: Coupling
+    ) -> AnyMatrix:
         """The Jacobian of `field`, from that of z's field. It is sparse if the rows are."""
         if isinstance(jacobian, Sparse):
             return self._extended_sparse(unknowns, jacobian)

@@ -28,7 +28,7 @@ _TRUSTED = 1e-5
 
 
 def times(matrix: Any, vector: Tensor) -> Tensor:
-    """For each row of `vector`. The matrix is one for each, or one for all, which may be SciPy's."""
+    """The matrix is one for each row of `vector`, or one for all, which may be SciPy's."""
     if not isinstance(matrix, Tensor):
         return torch.from_numpy(matrix @ vector.cpu().numpy().T).T.to(vector)
     if matrix.ndim == 2:

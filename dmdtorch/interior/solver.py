@@ -197,9 +197,7 @@ class Solver:
         blocks = [cones.Semidefinite(*own, n) for own, n in zip(rest, orders, strict=True)]
         return cones.Joined([bounds, *blocks], sizes), bounds, blocks
 
-    def linearised(
-        self, iterate: Iterate
-    ) -> tuple[AnyMatrix, cones.Cone, _AnySystem]:
+    def linearised(self, iterate: Iterate) -> tuple[AnyMatrix, cones.Cone, _AnySystem]:
         """The problem's Jacobian at an iterate, its cones, and both as one factorised system."""
         form, unknowns = self.form, iterate.unknowns
         if self._matrix is None or not self._affine:

@@ -33,7 +33,7 @@ class FillError(InputError):
 
 
 def _fill(pattern: sparse.csr_array, most: float) -> int:
-    """A bound on the factors' entries whichever rows are the pivots, counted until it passes `most`.
+    """A bound on the factors' entries for any choice of pivots, counted until it passes `most`.
 
     Eliminating a column merges the rows that reach it, and their next column inherits them.
     """

@@ -6,6 +6,7 @@ of those groups, and so on down to single rows. A diagonal of 30,000 entries tak
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -31,7 +32,7 @@ def _colours(pattern: sparse.csr_array) -> np.ndarray:
     """For each row the least number that no earlier row with a column in common has."""
     taken, colours = [0] * pattern.shape[1], []
     indices, ends = pattern.indices.tolist(), pattern.indptr.tolist()
-    for start, end in zip(ends, ends[1:], strict=False):
+    for start, end in itertools.pairwise(ends):
         columns = indices[start:end]
         used = functools.reduce(operator.or_, map(taken.__getitem__, columns), 0)
         bit = ~used & (used + 1)

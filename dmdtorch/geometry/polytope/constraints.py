@@ -11,8 +11,8 @@ from dmdtorch import arguments
 from dmdtorch.errors import InputError
 from dmdtorch.geometry import bounds
 from dmdtorch.geometry.polytope import interior, programs
-from dmdtorch.geometry.polytope.region import Region
 from dmdtorch.geometry.polytope.flat import Saddle
+from dmdtorch.geometry.polytope.region import Region
 from dmdtorch.geometry.polytope.sparse_region import SparseRegion
 from dmdtorch.geometry.polytope.system import System, equilibration
 from dmdtorch.geometry.polytope.tableau import Array, Indices
@@ -58,7 +58,9 @@ def _stored(matrices: list[Any], *, learned: bool) -> list[Any]:
     return [torch.from_numpy(own.toarray()) if sparse.issparse(own) else own for own in matrices]
 
 
-def checked(A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, low: Any, high: Any, *, learned: bool) -> list[Any]:
+def checked(
+    A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, low: Any, high: Any, *, learned: bool
+) -> list[Any]:
     """All six in float64 and of full shape, with no rows for a pair that is left out."""
     pairs = {"A_ub": _rows("ub", A_ub, b_ub), "A_eq": _rows("eq", A_eq, b_eq)}
     lower, upper = bounds.checked("polytope", low, high)

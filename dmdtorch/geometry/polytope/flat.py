@@ -51,7 +51,9 @@ class _Pull:
     affine = True
 
     def __init__(self, point: Array, gradient: Array, weights: Array) -> None:
-        self._point, self._gradient, self._weights = map(torch.from_numpy, (point, gradient, weights))
+        self._point, self._gradient, self._weights = map(
+            torch.from_numpy, (point, gradient, weights)
+        )
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._gradient + self._weights * (points - self._point)
@@ -164,7 +166,9 @@ class Flat:
             own[~self.pinned] for own in (point, gradient, weights, inside)
         )
         clipped = point.clip(self.low, self.high)
-        if not len(point) or (not gradient.any() and self._miss(clipped) <= _EXACT and self._within(point, clipped)):
+        if not len(point) or (
+            not gradient.any() and self._miss(clipped) <= _EXACT and self._within(point, clipped)
+        ):
             return self._all(clipped)
         landed = None
         for iterate in self._path(_Pull(point, gradient, weights), inside):
@@ -172,7 +176,10 @@ class Flat:
             if not self._miss(landing) <= _EXACT:
                 continue
             # A guess at the face may be slightly wrong, but not twice in the same way.
-            if landed is not None and np.abs(landing - landed).max() <= _EXACT * np.abs(landed).max():
+            if (
+                landed is not None
+                and np.abs(landing - landed).max() <= _EXACT * np.abs(landed).max()
+            ):
                 return self._all(landing)
             landed = landing
         found = self._point(iterate.unknowns)

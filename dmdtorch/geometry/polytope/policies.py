@@ -8,7 +8,6 @@ with every state changing its action at once, which takes a handful of small sol
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dmdtorch.geometry.polytope.system import System

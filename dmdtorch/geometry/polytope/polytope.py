@@ -63,7 +63,9 @@ class Polytope(Geometry):
         self._built_from = sources.of(
             A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, low=low, high=high
         )
-        parts = constraints.checked(A_ub, b_ub, A_eq, b_eq, low, high, learned=bool(self._built_from))
+        parts = constraints.checked(
+            A_ub, b_ub, A_eq, b_eq, low, high, learned=bool(self._built_from)
+        )
         self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.low, self.high = parts
         self.shape = tuple(self.low.shape)
         with calls.one_thread():
@@ -214,7 +216,9 @@ class Polytope(Geometry):
         matrix = near.matrix[loose[self.size :]]
         matrix = matrix if self._sparse else torch.from_numpy(matrix)
         values, rates = (torch.cat([own, _rows(matrix, own)], -1) for own in (points, moves))
-        low, high, pinned = (torch.from_numpy(own[loose]) for own in (near.low, near.high, self._pinned))
+        low, high, pinned = (
+            torch.from_numpy(own[loose]) for own in (near.low, near.high, self._pinned)
+        )
         ahead = torch.where(rates > 0, high, low)
         lengths = ((ahead - values) / rates).masked_fill((rates == 0) | pinned, torch.inf)
         return lengths.amin(-1, keepdim=True).nan_to_num(posinf=1).clamp_min(0)

@@ -26,11 +26,12 @@ def solve(system: System, costs: Array, size: float) -> tuple[Array, Array]:
 
     n, price = system.size, _unit(np.abs(costs).max())
     equal = (system.low == system.high)[n:]
-    # Where rounding keeps it from that tolerance, it gets a looser one.
-    for length in _unit(size) * np.array([1, _SIZE, _SIZE**2]):
+    # If it fails it goes without presolve, and then gets looser tolerances.
+    for attempt, length in enumerate(_unit(size) * np.array([1, 1, _SIZE, _SIZE**2])):
+        options = _OPTIONS | {"presolve": not attempt}
         low, high = system.low / length, system.high / length
         rows = [part for own in (~equal, equal) for part in (system.matrix[own], high[n:][own])]
-        found = linprog(costs / price, *rows, np.c_[low[:n], high[:n]], options=_OPTIONS)
+        found = linprog(costs / price, *rows, np.c_[low[:n], high[:n]], options=options)
         if found.success:
             multipliers = np.zeros(len(equal))
             multipliers[~equal], multipliers[equal] = found.ineqlin.marginals, found.eqlin.marginals
@@ -49,7 +50,9 @@ def least_violation(system: System) -> tuple[Array, Array]:
     # Each broken row gets a variable that makes up what it lacks.
     extra, size = np.zeros(len(broken)), np.abs(short).max()
     elastic = System(
-        sparse.hstack([system.matrix, sparse.diags_array(np.sign(short)).tocsc()[:, broken]], "csr"),
+        sparse.hstack(
+            [system.matrix, sparse.diags_array(np.sign(short)).tocsc()[:, broken]], "csr"
+        ),
         np.insert(system.low, n, extra),
         np.insert(system.high, n, extra + np.inf),
     )

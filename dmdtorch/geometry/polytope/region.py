@@ -54,7 +54,9 @@ class Region:
         units = self.units
         return units * self._program(self.anchor, direction * units, low / units, high / units)[0]
 
-    def _multipliers(self, point: Array, costs: Array, low: Array, high: Array, eps: float) -> Array:
+    def _multipliers(
+        self, point: Array, costs: Array, low: Array, high: Array, eps: float
+    ) -> Array:
         """Those of the rows in the linear program, all in the system's own units."""
         system, units, n = self.system, self.units, self.system.size
         start = self.step(units * point, 0 * point, units**2, units * point, eps) / units

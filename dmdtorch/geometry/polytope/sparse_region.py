@@ -81,7 +81,9 @@ class SparseRegion(Region):
 
     def step(self, point: Array, gradient: Array, steps: Array, start: Array, eps: float) -> Array:
         units = self.units
-        return units * self._recalled(self._nearest, point / units, gradient * units, units**2 / steps)
+        return units * self._recalled(
+            self._nearest, point / units, gradient * units, units**2 / steps
+        )
 
     def sensitivity(self, answer: Array, steps: Array, eps: float) -> Array:
         system, units, flat = self.system, self.units, self._flat
@@ -107,7 +109,9 @@ class SparseRegion(Region):
         units = self.units
         return units * self._least(direction * units, low / units, high / units)[0]
 
-    def _multipliers(self, point: Array, costs: Array, low: Array, high: Array, eps: float) -> Array:
+    def _multipliers(
+        self, point: Array, costs: Array, low: Array, high: Array, eps: float
+    ) -> Array:
         try:
             return self._least(costs, low, high)[1]
         except NumericalError:  # The window of a point outside may miss the set. Any will do.
