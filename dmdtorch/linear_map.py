@@ -175,7 +175,7 @@ class LinearMap:
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").replace("__", "")
         if name == "linear":
-            rows, weight, *bias = *args, *(kwargs or {}).values()
+            rows, weight, *bias = [*args, *(kwargs or {}).values()][:3]
             product = rows @ weight.t()
             return product + bias[0] if bias and bias[0] is not None else product
         first = bool(args) and isinstance(args[0], LinearMap)

@@ -248,8 +248,8 @@ def _fastest(
         ):
             native = game.batched and all(map(is_stacked, arguments))
             promises = {"native": native, "linear_in_data": game.linear_in_data}
-            batchable = with_stand_ins(function, arguments)
-            costs = Batched(*batchable, len(rows), spread=spread, **promises)
+            wrapped, tensors = with_stand_ins(function, arguments)
+            costs = Batched(wrapped, tensors, len(rows), spread=spread, **promises)
             costs.smooth = is_smooth(function, (x[0], y[0], *rows_of(arguments, 0)))
             return costs
     return _looped([function] * len(rows), arguments, str(flaw), x, y)
