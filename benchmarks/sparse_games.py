@@ -16,14 +16,18 @@ import dmdtorch as dmd
 from benchmarks import matrix, rounds, scale, timing, workloads
 
 _GAP = 1e-5
-_KINDS = ("normal", "skew-symmetric")
+_KINDS = ("normal", "uniform", "skew-symmetric")
 
 
 def _payoffs(kind: str, size: int, entries: int) -> sparse.csr_array:
-    """Standard normal entries at random places. A skew-symmetric game has the value 0."""
+    """Standard normal entries, or uniform ones in [0, 1], at random places.
+
+    A skew-symmetric game has the value 0.
+    """
     rng, halves = np.random.default_rng(0), 1 + (kind == "skew-symmetric")
     places = rng.integers(size, size=(2, entries // halves), dtype=np.int32)
-    drawn = sparse.csr_array((rng.normal(size=places.shape[1]), tuple(places)), (size, size))
+    values = (rng.uniform if kind == "uniform" else rng.normal)(size=places.shape[1])
+    drawn = sparse.csr_array((values, tuple(places)), (size, size))
     return drawn if halves == 1 else drawn - drawn.T
 
 
@@ -72,7 +76,7 @@ def _pdlp(payoffs: sparse.csr_array) -> tuple[float, float, tuple[float, float]]
         key=lambda n: timing.seconds(lambda: matrix.pdlp(payoffs, 1e-3, n)),
     )
     missed = 0.0
-    for tolerance in (1e-4, 1e-5, 1e-6, 3e-7, 1e-7, 1e-8):
+    for tolerance in (1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8):
         started = time.perf_counter()
         low, high = _bounds(payoffs, matrix.pdlp(payoffs, tolerance, threads))
         taken = time.perf_counter() - started

@@ -127,6 +127,8 @@ class _Rows:
             if traced or is_legacy_batchedtensor(table) or self._tensor is None:
                 bags = (self.columns, self.offsets, False, 0, False, self.values, True)
                 product = torch.embedding_bag(table, *bags)[0]
+            elif table.shape[1] == 1:
+                product = self._tensor.mv(table[:, 0])
             else:
                 product = self._tensor.mm(table)
         return product.t().contiguous().view(shape)

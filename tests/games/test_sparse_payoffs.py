@@ -65,7 +65,8 @@ def test_a_game_too_large_for_any_table_is_played_and_certified():
     value = 1 / (1 / diagonal).sum()
     game = matrix([sparse.diags_array(share * diagonal) for share in (0.5, 1.5)])
     found, gap = dmd.metrics.evaluate(game, value / diagonal, value / diagonal)
-    assert found == pytest.approx(value, rel=1e-12) and gap < 1e-12 * value
+    assert found == pytest.approx(value, rel=1e-12)
+    assert gap < 1e-12 * value
     result = dmd.train(game, steps=2, engine="eager")
     x, y = result.x.numpy(), result.y.numpy()
     assert result.gap == pytest.approx((diagonal * y).max() - (diagonal * x).min())
