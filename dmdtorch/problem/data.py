@@ -43,6 +43,12 @@ def is_stacked(data: Data) -> bool:
     return not any(isinstance(leaf, PerAgent) for leaf in leaves(data))
 
 
+def has_sparse(data: Data) -> bool:
+    return any(
+        is_sparse(own) for leaf in leaves(data) if isinstance(leaf, PerAgent) for own in leaf
+    )
+
+
 def numbers(leaf: Any) -> Iterator[tuple[Tensor, Tensor, torch.Size]]:
     """For runs of agents: the numbers `[agents, n]`, their flat places, and an entry's shape."""
     for own in leaf if isinstance(leaf, PerAgent) else [leaf]:
@@ -163,7 +169,7 @@ def check_axes(data: Data, what: str, *, by_round: bool, batches: bool) -> None:
     axes = ["rounds"] * by_round + ["rows"] * batches
     if not axes:
         return
-    if by_round and any(is_sparse(e) for p in leaves(data) if isinstance(p, PerAgent) for e in p):
+    if by_round and has_sparse(data):
         raise InputError(
             f"with by_round=True, each agent's {what} is [rounds, …], and cannot be sparse. Give "
             "dense slices, or draw rows with batch_size."

@@ -7,6 +7,7 @@ from dmdtorch.algorithms import Newton, Tracking
 from dmdtorch.algorithms.newton import suitability
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.faults import Faults
+from dmdtorch.problem.data import has_sparse
 from dmdtorch.problem.game import Game
 from dmdtorch.problem.placed import PlacedGame
 from dmdtorch.problem.sparse_payoffs import matrices_of
@@ -35,16 +36,26 @@ def _from_settings(settings: Settings) -> str | None:
 
 
 def _from_payoffs(settings: Settings, game: Game) -> str | None:
-    """Newton's method makes sparse payoffs dense. Whoever asked for it by name is only warned."""
-    size = game.x.size + game.y.size
-    if size <= _MOST_SPARSE_ACTIONS or not matrices_of(game.splits[0].objective):
+    sparse = matrices_of(game.splits[0].objective)
+    return _if_dense(settings, game, "the sparse payoffs") if sparse else None
+
+
+def _from_data(settings: Settings, placed: PlacedGame) -> str | None:
+    """Newton's method suits a bilinear game, whose second derivatives it takes only once."""
+    sparse = any(has_sparse(data) for costs in placed.costs for data in costs.arguments)
+    if not placed.ranks.any(sparse) or all(placed.linear):
         return None
-    cause = f"the sparse payoffs into a dense matrix of {size:,} rows, {8e-6 * size**2:,.0f} MB"
+    return _if_dense(settings, placed.game, "the sparse data")
+
+
+def _if_dense(settings: Settings, game: Game, what: str) -> str | None:
+    """Newton's method makes a sparse game dense. Whoever asked for it by name is only warned."""
+    if (size := game.x.size + game.y.size) <= _MOST_SPARSE_ACTIONS:
+        return None
+    cause = f"{what} into a dense matrix of {size:,} rows, {8e-6 * size**2:,.0f} MB"
     if isinstance(settings.algorithm, Newton) and settings.algorithm.fallback:
         return f"it would turn {cause}"
-    warnings.warn(
-        f"Newton's method turns {cause}. Tracking keeps them sparse.", DmdWarning, stacklevel=6
-    )
+    warnings.warn(f"Newton's method turns {cause}. Tracking does not.", DmdWarning, stacklevel=7)
     return None
 
 
@@ -59,7 +70,8 @@ def after_placing(settings: Settings, placed: PlacedGame, *, convex: bool) -> Ha
     """`_give_way` for what the sets and the objective show."""
     if not convex:
         return _give_way(settings, "the game is not convex-concave")
-    return _give_way(settings, suitability.from_sets(placed) or suitability.from_objective(placed))
+    reason = suitability.from_sets(placed) or _from_data(settings, placed)
+    return _give_way(settings, reason or suitability.from_objective(placed))
 
 
 def _give_way(settings: Settings, reason: str | None) -> Handover | None:

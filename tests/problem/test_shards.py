@@ -113,6 +113,12 @@ def test_solve_matches_least_squares():
     assert_close(result.x.numpy(), np.linalg.lstsq(*pooled)[0])
 
 
+def test_solve_does_not_make_a_wide_game_dense():
+    sets = dmd.Reals(2500), dmd.Simplex(1)
+    wide = game([sparse.eye_array(2, 2500)], lambda w, _, X: (X @ w).square().sum(), sets)
+    assert dmd.solve(wide).algorithm == "tracking"
+
+
 @pytest.mark.parametrize(
     "settings",
     [{"batch_size": 4}, {"sets": (dmd.Private(SETS[0]), SETS[1])}, {"data2": shards()[::-1]}],
