@@ -64,5 +64,5 @@ def main() -> None:
     bags, signs = _texts(*timing.sized((6_000, 8_000), (60, 20)))
     title = f"Logistic regression, {bags.shape[0]:,} rows × {bags.shape[1]:,} sparse features"
     header = ["ridge", "value", "values differ by", "rounds", "`solve`", "scikit-learn"]
-    rows = (_row(bags, signs, ridge) for ridge in timing.sized((1e-3, 1e-4, 1e-5), (0.1,)))
+    rows = (_row(bags, signs, ridge) for ridge in timing.sized((1e-3, 1e-4), (0.1,)))
     timing.table(title, header, rows)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dmdtorch.draws import Draws, Index
-from dmdtorch.problem.costs import ByRound, Costs, minibatch
-from dmdtorch.problem.data import Data, leaves, map_data
+from dmdtorch.problem.costs import Costs, minibatch
+from dmdtorch.problem.data import Data, has_sparse, leaves, map_data
 from dmdtorch.problem.sparse_data import row_numbers
 
 # Each group takes a call of the objective. More than this many are worth a notice.
@@ -50,7 +50,8 @@ class Grouped(Costs):
         self.arguments, self._costs = [data], [group.costs for group in groups]
         self._members = [torch.tensor(group.members, device=device) for group in groups]
         self._order = torch.cat(self._members).argsort()
-        self._drawn_from = [map_data(row_numbers, group.arguments[-1]) for group in groups]
+        parts = (group.arguments[-1] for group in groups)
+        self._numbered = [map_data(row_numbers, own) if has_sparse(own) else None for own in parts]
         self.agents, self.slices = len(self._order), self._costs[0].slices
         self.opaque = any(costs.opaque for costs in self._costs)
         self.smooth = all(costs.smooth for costs in self._costs)
@@ -87,11 +88,7 @@ class Grouped(Costs):
 
     def batch(self, k: Index, draws: Draws, agents: Tensor, size: int) -> Any:
         found = []
-        for costs, data, own in zip(
-            self._costs, self._drawn_from, self._split(agents), strict=True
-        ):
-            *weights, now = costs.arguments_in(k)
-            # Sparse data, which has stand-ins, does not change by the round.
-            changes = isinstance(costs, ByRound)
-            found.append(minibatch([*weights, now if changes else data], draws, own, size))
+        for costs, rows, own in zip(self._costs, self._numbered, self._split(agents), strict=True):
+            *weights, data = costs.arguments_in(k)
+            found.append(minibatch([*weights, data if rows is None else rows], draws, own, size))
         return found

@@ -234,20 +234,19 @@ def _fastest(
         function = copies[id(objective)]
 
     floats = all(leaf.is_floating_point() for part in arguments for leaf in leaves(part))
-    if floats and isinstance(function, Explicit) and all(map(is_stacked, arguments)):
+    dense = all(map(is_stacked, arguments))
+    if floats and dense and isinstance(function, Explicit):
         return Broadcast(function, arguments, len(rows), linear_in_data=game.linear_in_data)
     x, y = trials.points
     function = _scalar(function, arguments, x[0], y[0], who)
-    if len(rows) == 1 and not all(map(is_stacked, arguments)):
+    if len(rows) == 1 and not dense:
         return _looped([function], arguments, None, x, y)  # A sparse product is slow to vmap.
     sample = rows_of(arguments, [0, -1])
     plain = Looped([function] * 2, sample, "", opaque=True)
     for spread in (False, True):
-        if not (
-            flaw := _flaw(Batched(*with_stand_ins(function, sample), 2, spread=spread), plain, x, y)
-        ):
-            native = game.batched and all(map(is_stacked, arguments))
-            promises = {"native": native, "linear_in_data": game.linear_in_data}
+        candidate = Batched(*with_stand_ins(function, sample), 2, spread=spread)
+        if not (flaw := _flaw(candidate, plain, x, y)):
+            promises = {"native": game.batched and dense, "linear_in_data": game.linear_in_data}
             wrapped, tensors = with_stand_ins(function, arguments)
             costs = Batched(wrapped, tensors, len(rows), spread=spread, **promises)
             costs.smooth = is_smooth(function, (x[0], y[0], *rows_of(arguments, 0)))
