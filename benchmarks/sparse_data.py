@@ -1,7 +1,7 @@
 """Logistic regression on sparse rows in four unequal shards, against scikit-learn."""
 
 import itertools
-from collections.abc import Callable
+import time
 from typing import Any
 
 import numpy as np
@@ -48,16 +48,15 @@ def _scikit_learn(bags: sparse.csr_array, signs: np.ndarray, ridge: float) -> fl
 
 
 def _row(bags: sparse.csr_array, signs: np.ndarray, ridge: float) -> list[str]:
-    result, wanted = _ours(bags, signs, ridge), _scikit_learn(bags, signs, ridge)
+    """`solve` is timed once, since it is long."""
+    started = time.perf_counter()
+    result = _ours(bags, signs, ridge)
+    ours, wanted = time.perf_counter() - started, _scikit_learn(bags, signs, ridge)
     if not result.converged or abs(result.value - wanted) > 1e-6:
         raise RuntimeError(f"solve gives {result.value} and scikit-learn {wanted}:\n{result}")
-    contenders: dict[str, Callable[[], float]] = {
-        "solve": lambda: timing.seconds(lambda: _ours(bags, signs, ridge)),
-        "scikit-learn": lambda: timing.seconds(lambda: _scikit_learn(bags, signs, ridge)),
-    }
-    times = timing.interleaved(contenders, 3)
+    theirs = [timing.seconds(lambda: _scikit_learn(bags, signs, ridge)) for _ in range(3)]
     found = [f"{ridge:g}", f"{result.value:.9f}", f"{abs(result.value - wanted):.0e}"]
-    return [*found, f"{result.steps:,}", *map(timing.duration, times.values())]
+    return [*found, f"{result.steps:,}", timing.duration(ours), timing.duration(theirs)]
 
 
 def main() -> None:

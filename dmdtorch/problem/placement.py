@@ -256,8 +256,8 @@ def _fastest(
 
 def _largest(leaf: Any) -> int:
     entries = leaf if isinstance(leaf, PerAgent) else leaf[:1]
-    # A sparse product's result is dense, and may be longer than its list of entries.
-    return max(own.nnz + sum(own.shape) if is_sparse(own) else own.numel() for own in entries)
+    # Stored entries count for less than a product's vectors, as a batch of points shares them.
+    return max(e.nnz // 4 + sum(e.shape) if is_sparse(e) else e.numel() for e in entries)
 
 
 def _work(game: Game, team: int, costs: Costs) -> int:
