@@ -14,7 +14,7 @@ from benchmarks import rounds, timing, workloads
 Answer = tuple[np.ndarray, np.ndarray]
 Solver = Callable[[], Answer]
 
-PDLP_SECONDS = 60
+_PDLP_SECONDS = 60
 
 
 def _gap(payoffs: np.ndarray, answer: Answer) -> float:
@@ -43,7 +43,9 @@ def _highs(payoffs: np.ndarray, method: str) -> Answer:
     return -found.ineqlin.marginals, found.x[:-1]
 
 
-def pdlp(payoffs: np.ndarray, tolerance: float, threads: int) -> Answer:
+def pdlp(
+    payoffs: np.ndarray, tolerance: float, threads: int, seconds: float = _PDLP_SECONDS
+) -> Answer:
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp as solver
 
@@ -56,7 +58,7 @@ def pdlp(payoffs: np.ndarray, tolerance: float, threads: int) -> Answer:
     program.variable_lower_bounds = np.where(cost, -np.inf, 0)
     program.variable_upper_bounds = np.full(len(cost), np.inf)
     options = solvers_pb2.PrimalDualHybridGradientParams(num_threads=threads)
-    options.termination_criteria.time_sec_limit = PDLP_SECONDS
+    options.termination_criteria.time_sec_limit = seconds
     criteria = options.termination_criteria.simple_optimality_criteria
     criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
     found = solver.primal_dual_hybrid_gradient(program, options)
@@ -73,7 +75,7 @@ def _pdlp_to(payoffs: np.ndarray, share: float, threads: int) -> tuple[float, fl
     """PDLP stops on residuals. It is given the loosest tolerance at which it reaches the gap."""
     for factor in (30, 10, 3, 1, 0.1):
         taken, gap = _timed(payoffs, functools.partial(pdlp, payoffs, factor * share, threads))
-        if gap <= share or taken > PDLP_SECONDS:
+        if gap <= share or taken > _PDLP_SECONDS:
             break
     return taken, gap
 

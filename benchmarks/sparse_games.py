@@ -15,7 +15,7 @@ from scipy import sparse
 import dmdtorch as dmd
 from benchmarks import matrix, rounds, scale, timing, workloads
 
-_GAP = 1e-5
+_GAP, _PDLP_SECONDS = 1e-5, 12
 _KINDS = ("normal", "uniform", "skew-symmetric")
 
 
@@ -41,6 +41,7 @@ def _solved(kind: str, size: int, entries: int) -> dict[str, Any]:
     payoffs, started = _payoffs(kind, size, entries), time.perf_counter()
     result = dmd.solve(dmd.games.matrix(payoffs), tol=_GAP)
     found = {"seconds": time.perf_counter() - started, "peak": scale._peak_gb()}
+    found["again"] = timing.seconds(lambda: dmd.solve(dmd.games.matrix(payoffs), tol=_GAP))
     low, high = _bounds(payoffs, (result.x.numpy(), result.y.numpy()))
     return found | {"value": result.value, "gap": high - low}
 
@@ -76,11 +77,11 @@ def _pdlp(payoffs: sparse.csr_array) -> tuple[float, float, tuple[float, float]]
         key=lambda n: timing.seconds(lambda: matrix.pdlp(payoffs, 1e-3, n)),
     )
     missed = 0.0
-    for tolerance in (1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8):
+    for tolerance in (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8):
         started = time.perf_counter()
-        low, high = _bounds(payoffs, matrix.pdlp(payoffs, tolerance, threads))
+        low, high = _bounds(payoffs, matrix.pdlp(payoffs, tolerance, threads, _PDLP_SECONDS))
         taken = time.perf_counter() - started
-        if high - low <= _GAP or taken > matrix.PDLP_SECONDS:
+        if high - low <= _GAP or taken > _PDLP_SECONDS:
             break
         missed = taken
     return missed, taken, (low, high)
@@ -96,7 +97,7 @@ def _against_pdlp(size: int) -> Iterator[list[str]]:
             raise RuntimeError(f"solve gave {ours}, and PDLP a value in [{low:g}, {high:g}]")
         yield [
             kind,
-            timing.duration(ours["seconds"]),
+            *(timing.duration(ours[call]) for call in ("seconds", "again")),
             f"{ours['peak']:.2f} GB",
             f"{ours['value']:.2e}, gap {ours['gap']:.1e}",
             f"{timing.duration(missed)} to {timing.duration(taken)}",
@@ -117,7 +118,8 @@ def _growth(size: int) -> Iterator[list[str]]:
 
 def main() -> None:
     size = timing.sized(20_000, 100)
-    header = ["payoffs", "`solve`", "peak memory", "value", "PDLP", "PDLP's value", "our speed"]
+    header = ["payoffs", "`solve`", "again", "peak memory", "value"]
+    header += ["PDLP", "PDLP's value", "our speed"]
     timing.table(f"Sparse {size:,}×{size:,} games to {_GAP:g}", header, _against_pdlp(size))
     header = ["rows and columns", "entries", "per round", "growth", "memory", "growth"]
     timing.table("Growth with entries", header, _growth(size))
