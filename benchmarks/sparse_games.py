@@ -119,7 +119,7 @@ def _growth(size: int) -> Iterator[list[str]]:
 def main() -> None:
     size = timing.sized(20_000, 100)
     header = ["payoffs", "`solve`", "again", "peak memory", "value"]
-    header += ["PDLP", "PDLP's value", "our speed"]
+    header += ["PDLP", "PDLP's value", "first call's speed"]
     timing.table(f"Sparse {size:,}×{size:,} games to {_GAP:g}", header, _against_pdlp(size))
     header = ["rows and columns", "entries", "per round", "growth", "memory", "growth"]
     timing.table("Growth with entries", header, _growth(size))

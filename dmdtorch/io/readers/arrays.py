@@ -150,9 +150,8 @@ def matrices(source: Source, name: str, array: Any, *, keep_sparse: bool = False
     if saved_sparse and keep_sparse:
         source.limit(math.prod(shape[:-2]) * max(shape[-2:]), limits.NODES, "rows or columns")
     else:
-        source.limit(
-            math.prod(shape), limits.ARRAY_ENTRIES, "entries" + " once dense" * saved_sparse
-        )
+        unit = "entries once dense" if saved_sparse else "entries"
+        source.limit(math.prod(shape), limits.ARRAY_ENTRIES, unit)
     if array.dtype.kind not in "fiub":
         raise source.error(f"{name} holds {array.dtype} values. Save real numbers.")
     if len(shape) not in (2, 3) or 0 in shape:
