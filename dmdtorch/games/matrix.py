@@ -132,7 +132,7 @@ def _sparse_matrices(name: str, payoffs: Any) -> tuple[tuple[int, ...], list[Spa
 def _sparse(payoffs: Any, payoffs2: Any) -> tuple[tuple[int, ...], dict[str, Any]]:
     """`_dense` for payoffs of which any matrix is sparse."""
     shape, first = _sparse_matrices("the payoff matrix", payoffs)
-    second = []
+    second: list[SparseMatrix] = []
     if payoffs2 is not None:
         other, second = _sparse_matrices("team 2's payoff matrix", payoffs2)
         _check_teams(shape, other, _are_rivals(mean_of(first), mean_of(second)))
