@@ -154,7 +154,10 @@ def mixed_game(flows):
     def cost(x, y, own):
         return (own * x[:48]).exp().sum() + x[44:] @ y - y @ y + x[48:].sum()
 
-    sets = dmd.Product(flows, dmd.Ball(2, 1.0)), dmd.Product(dmd.Spectrahedron(2), dmd.Reals(2))
+    sets = (
+        dmd.Product(flows, dmd.Ball([0, 0], 1.0)),
+        dmd.Product(dmd.Spectrahedron(2), dmd.Reals(2)),
+    )
     return dmd.Game(cost, *sets, loads, x_penalty=dmd.L1(0.1), convex=True)
 
 

@@ -102,8 +102,10 @@ class SparseRegion(Region):
         return programs.solve(system, costs, np.abs(ends or self._inside).max())
 
     def _least(self, costs: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """A bounded set's ends cut nothing off, and would only slow the search."""
-        return self._recalled(self._solved, costs, *(() if self._bounded else (low, high)))
+        """A bounded set's ends cut nothing off, and HiGHS needs them only on free variables."""
+        limited = np.isfinite(self.system.low) | np.isfinite(self.system.high)
+        ends = () if self._bounded and limited[: len(costs)].all() else (low, high)
+        return self._recalled(self._solved, costs, *ends)
 
     def minimizer(self, direction: Array, low: Array, high: Array) -> Array:
         units = self.units
