@@ -136,13 +136,13 @@ class Pattern:
         whole, pivots = self.holding(values), values[self.diagonal][gone]
         above, below = whole[~gone][:, gone] / pivots, whole[gone][:, ~gone]
         complement = torch.from_numpy((whole[~gone][:, ~gone] - above @ below).toarray())
-        factors = torch.linalg.lu_factor_ex(complement)[:2]
+        factors, mask = torch.linalg.lu_factor_ex(complement)[:2], torch.from_numpy(gone)
 
         def solve(right: Tensor) -> Tensor:
-            change, own = torch.empty_like(right), right[:, gone]
-            kept = torch.linalg.lu_solve(*factors, (right[:, ~gone] - times(above, own)).T).T
-            change[:, ~gone] = kept
-            change[:, gone] = (own - times(below, kept)) / torch.from_numpy(pivots)
+            change, own = torch.empty_like(right), right[:, mask]
+            kept = torch.linalg.lu_solve(*factors, (right[:, ~mask] - times(above, own)).T).T
+            change[:, ~mask] = kept
+            change[:, mask] = (own - times(below, kept)) / torch.from_numpy(pivots)
             return change
 
         return solve
