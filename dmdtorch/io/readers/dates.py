@@ -20,6 +20,8 @@ _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", re.ASCII)
 _PERIOD = re.compile(r"(\d{4})[- ]?([qmw])(\d\d?)|q([1-4])[- /]?(\d{4})", re.ASCII | re.I)
 # A month and a year, though it could be read as a fraction.
 _SLASHED = re.compile(r"\d\d?/(19|20)\d\d|(19|20)\d\d/\d\d?", re.ASCII)
+# A year and a month, though it could be read as a number.
+_DOTTED = re.compile(r"(19|20)\d\d\.(\d\d)", re.ASCII)
 _PERIODS = {"q": 4, "m": 12, "w": 53}
 _RANGES = {"quarter": (1, 4), "month": (1, 12), "week": (0, 53), "day": (1, 366)}
 
@@ -102,6 +104,15 @@ def _check_parts(table: Table, columns: list[int], values: np.ndarray) -> None:
             raise table.error(row, columns[i], f"{cause}. Correct it, or delete the row.")
 
 
+def _check_dotted(table: Table, column: int, cells: list[str]) -> None:
+    """Refuse 2024.13 among months such as 2024.12. Fractions of a year spread far beyond."""
+    months = np.array([int(m[2]) if (m := _DOTTED.fullmatch(cell)) else -1 for cell in cells])
+    wrong = (months == 0) | (months > 12)
+    if months.min() >= 0 and months.max() < 20 and 0 < 2 * wrong.sum() < len(cells):
+        cause = f"{quoted(cells[wrong.argmax()])} has no month from 1 to 12"
+        raise table.error(int(wrong.argmax()), column, f"{cause}. Write dates as 2024-01.")
+
+
 def _moments(table: Table, columns: list[int], cells: list[str]) -> list[np.ndarray]:
     """The rows' times under each spelling that fits them all."""
     with suppress(ValueError):  # Arrow reads what programs write, all at once.
@@ -114,6 +125,7 @@ def _moments(table: Table, columns: list[int], cells: list[str]) -> list[np.ndar
     dated |= [bool(_SLASHED.fullmatch(cell)) for cell in cells]
     # Among dates such as 202412, a number such as 202413 is a mistake, and not a later period.
     if (table.kinds[:, columns] == NUMBER).all() and dated.mean() < 0.5:
+        _check_dotted(table, columns[0], cells)
         _check_parts(table, columns, values := table.numbers(columns))
         ranks = np.unique(values, axis=0, return_inverse=True)[1].ravel()
         return [values[:, 0] if len(columns) == 1 else ranks.astype(float)]

@@ -19,6 +19,8 @@ _FORMULA = re.compile(CELL + rb"([^>]*)><(?:\w+:)?f[^<]*(?:</(?:\w+:)?f>)?(?:<(?
 _EOF, _FORMULA_RECORD, _SHEET, _ERROR_RECORD = 0x0A, 0x06, 0x85, 0x205
 _CODES = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
 _FAILED, _EMPTY = 2, 3
+# BrtCellError and BrtFmlaError, in the format of .xlsb.
+_BINARY_ERRORS = (3, 11)
 _END_OF_CHAIN = 0xFFFFFFFA
 
 
@@ -60,6 +62,21 @@ def in_ods(xml: bytes, sheet: int) -> Found:
             element.clear()
         elif tag == "table":
             position, line = position + 1, 1
+
+
+def xlsb_has_errors(part: bytes) -> bool:
+    """Whether a sheet of a binary workbook holds one. A record's type and size are varints."""
+    at = 0
+    while at < len(part):
+        numbers = []
+        for _ in range(2):
+            end = next((i for i in range(at, len(part)) if part[i] < 128), len(part)) + 1
+            numbers.append(sum((byte & 127) << 7 * i for i, byte in enumerate(part[at:end])))
+            at = end
+        if numbers[0] in _BINARY_ERRORS:
+            return True
+        at += numbers[1]
+    return False
 
 
 def in_xls(file: bytes, sheet: int) -> Found:

@@ -60,9 +60,12 @@ def without_solution(table: Table, labels: bool, header: bool) -> Table:
         sums = np.isclose(lines.sum(1), 1, 0.015) | np.isclose(lines.sum(1), 100, 0.015)
         sums &= (lines >= 0).all(1)
         fractions = (lines % 1 > 0).any(1)
-        for at, name in enumerate(names[axis] if len(lines) > 2 else ()):
-            what, last = f"the {side} {quoted(name)}", at == len(lines) - 1
-            mix = sums[at] and hinted[axis][at] and not all(hinted[axis])
+        for at, name in enumerate(names[axis] or [""] * len(lines)) if len(lines) > 2 else ():
+            what, last = (
+                f"the {side} {quoted(name)}" if name else f"the last {side}",
+                at == len(lines) - 1,
+            )
+            mix = sums[at] and name and hinted[axis][at] and not all(hinted[axis])
             odd = re.fullmatch(_MAY_MIX, name.lower()) or (last and not fractions[:-1].any())
             if mix or re.fullmatch(_WORKED, name.lower()):
                 kept[axis][at + (header, labels)[axis]] = False

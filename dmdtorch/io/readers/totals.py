@@ -42,8 +42,9 @@ def without_totals(table: Table, places: dict[str, int]) -> Table:
             remedy = "Delete it if it is a total. A generator needs a name that no total has."
             source.warn(f"{what} is left out as the sum of the others", remedy)
             kept[row] = False
-        elif not labels[row] and sums[0].all() and telling.sum() > 1:
-            remedy = "Delete it if it is a total, or name the generators."
+        # Of three generators in round numbers, one is the sum of the other two by chance.
+        elif sums[0].all() and telling.sum() > 1 and (others.sum() > 2 or not labels[row]):
+            remedy = "Delete it if it is a total. If not, name it and move it up."
             source.warn(f"{what} is the sum of the others, yet is taken as a generator", remedy)
         start = start if kept[row] else row + 1
     if not kept.any():

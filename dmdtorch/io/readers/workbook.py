@@ -58,6 +58,10 @@ def read_sheet(source: Source) -> list[list[Any]]:
             rows += [[] for _ in range(line - len(rows))]
             rows[line - 1] += [None] * (column - len(rows[line - 1]))
             rows[line - 1][column - 1] = error
+        binary = (own for name, own in parts.items() if re.match(r"xl/worksheets/\w+\.bin", name))
+        if any(map(hidden_cells.xlsb_has_errors, binary)):
+            cause = "some cells of this workbook hold errors, which read as blanks"
+            source.warn(cause, "Save it as .xlsx to be told which.")
         if _NEVER_CALCULATED.search(parts.get("xl/workbook.xml", b"")):
             _check_placeholders(source, hidden_cells.formulas(xml))
     return rows
