@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from dmdtorch.algorithms import Newton
-from dmdtorch.distributed.group import local_device
+from dmdtorch.distributed.group import claim_device
 from dmdtorch.distributed.ranks import Ranks
 from dmdtorch.errors import DmdWarning, InputError
 from dmdtorch.graphs import Network, exponential
@@ -46,13 +46,6 @@ def _load(folder: RunFolder, ranks: Ranks) -> dict[str, Any] | None:
     return loaded or shared
 
 
-def _claim_gpu(device: torch.device, ranks: Ranks) -> None:
-    """NCCL wants the process's GPU to be current, and all ranks in its first call."""
-    if device.type == "cuda" and ranks.size > 1:
-        torch.cuda.set_device(local_device(device))
-        ranks.sum(torch.zeros(1, device=local_device(device)))
-
-
 @contextlib.contextmanager
 def open_session(
     game: Game | ModuleGame,
@@ -77,7 +70,7 @@ def open_session(
         settings.reference = folder is not None
     if start is not None and isinstance(game, Game):
         game = started_from(start, game, settings)
-    _claim_gpu(settings.device, ranks)
+    claim_device(settings.device, ranks)
     n1, n2 = network.agents if network else (game.agents[0] or 1, game.agents[1] or 1)
     handover = None
     if isinstance(settings.algorithm, Newton) and isinstance(game, Game) and not saved:

@@ -2,7 +2,7 @@
 
 TRIPWIRE="SIGKILL self 1 300" makes rank 1 kill itself in its objective's 300th call, counted from
 the first round that the process plays, so that the probes of set-up do not move the point. A round
-makes two calls, and a measurement a few. "parent" in place of "self" signals the launcher;
+counts as two calls, and a measurement a few. "parent" in place of "self" signals the launcher;
 "ValueError" in place of a signal raises. In place of the count, the name of a function of the
 package, such as "place" or "measure", trips the first call that is made from within it.
 """
@@ -29,8 +29,10 @@ def make():
 
     def payoff(x, y, data):
         nonlocal calls
-        calls += bool(armed and (calls or _within(origin)))
-        if armed and calls == count:
+        before = calls
+        if armed and (calls or _within(origin)):
+            calls += 1 + _within("_in_one_call")
+        if before < count <= calls:
             if what == "ValueError":
                 raise ValueError("tripped")
             os.kill(os.getpid() if whom == "self" else os.getppid(), signal.Signals[what])
