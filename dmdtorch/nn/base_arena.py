@@ -260,6 +260,8 @@ class BaseArena(nn.Module):
             self._asleep = list(
                 zip(stacks, awake, (own["estimate"] for own in before), strict=True)
             )
+            for parameter in self.parameters():
+                vars(parameter)["_has_sleepers"] = True
             _watch_sleepers().add(self)
 
     def _await_gradient(self, k: int, hearing: _Hearing, points: Sequence[Tensor]) -> None:
@@ -339,9 +341,19 @@ def _watch_sleepers() -> "weakref.WeakSet[BaseArena]":
     """
     arenas: weakref.WeakSet[BaseArena] = weakref.WeakSet()
 
-    def hold(*_: Any) -> None:
+    @torch._disable_dynamo
+    def hold_all() -> None:
         for arena in arenas:
             arena._hold_sleepers()
+
+    def hold(optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        # The compiled step of an optimizer that has no sleepers must stay one graph.
+        concerned = not torch.compiler.is_compiling()
+        for group in optimizer.param_groups:
+            for parameter in group["params"]:
+                concerned = concerned or hasattr(parameter, "_has_sleepers")
+        if concerned:
+            hold_all()
 
     register_optimizer_step_post_hook(hold)
     return arenas

@@ -1,7 +1,8 @@
 """Notices for the mistakes in a hand-written loop that would otherwise go unseen."""
 
+import contextlib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -67,6 +68,16 @@ class LoopChecks:
         """Note that round k left the parameters at `rows`, which nothing will change."""
         self._round = k
         self._seen = [_Seen(r, p._version) for p, r in zip(parameters, rows, strict=True)]
+
+    @contextlib.contextmanager
+    def forward_pass(self, parameters: Sequence[Tensor]) -> Iterator[None]:
+        """A block whose own writes, such as those of Embedding's max_norm, are no step."""
+        pairs = zip(self._seen or (), parameters, strict=False)
+        fresh = [(seen, p) for seen, p in pairs if seen.version == p._version]
+        yield
+        for seen, parameter in fresh:
+            if seen.version != parameter._version:
+                seen.rows, seen.version = parameter.detach().clone(), parameter._version
 
     def watch(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
         """Check the loss when it is differentiated; merely to log it after a step is harmless."""

@@ -118,7 +118,9 @@ class ModuleArena(BaseArena):
         """
         heard, batches = self._rivals(), (batch, batch if batch2 is None else batch2)
         self._evaluate.loss = self.loss
-        with self._own_random_numbers():
+        assert self._hearing is not None
+        parameters = [p for own in self._hearing.stacks for p in own.parameters.values()]
+        with self._own_random_numbers(), self._checks.forward_pass(parameters):
             costs = [self._evaluate(n, self._teams, heard[n], batches[n]) for n in (0, 1)]
         self.costs = tuple(own.detach() for own in costs)
         if not (costs[0].sum() + costs[1].sum()).isfinite():

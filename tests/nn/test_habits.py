@@ -63,9 +63,10 @@ def play(make, batches, loss=square, optimizer=torch.optim.SGD):
     [
         lambda: nn.Embedding(7, 3, padding_idx=6),
         lambda: nn.Embedding(7, 3, padding_idx=-1, scale_grad_by_freq=True),
+        lambda: nn.Embedding(7, 3, padding_idx=6, max_norm=1.0),
         lambda: nn.EmbeddingBag(7, 3, padding_idx=6),
     ],
-    ids=["plain", "by frequency", "bag"],
+    ids=["plain", "by frequency", "bounded", "bag"],
 )
 def test_a_padding_row_stays_zero_when_padding_comes_late(table):
     batches = [words(2, 5), words(2, 5), words(2, 5) + 1]

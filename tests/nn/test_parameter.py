@@ -220,7 +220,10 @@ def test_lbfgs_finds_it_in_three_steps_and_stays_in_the_set(geometry, scale):
 
 
 def test_another_optimizers_compiled_step_stays_one_graph():
-    own_module()
+    sleepy = dmd.nn.Arena(
+        dmd.games.power_alloc(), dmd.Network.ring(6), faults=dmd.faults.Sleep(0.5)
+    )
+    sleepy.mix(0)
     weight, graphs = torch.ones(2, requires_grad=True), []
     weight.grad, optimizer = torch.ones(2), torch.optim.Adam([weight], lr=0.5)
     torch.compile(
