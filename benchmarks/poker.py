@@ -102,7 +102,7 @@ def highs(form: SequenceForm) -> float:
     return -found.fun
 
 
-def _row(name: str, rules: Rules, repeats: int) -> list[str]:
+def _row(name: str, rules: Rules) -> list[str]:
     form, results = sequence_form(rules), {}
 
     def ours(convex: bool | None) -> None:
@@ -114,7 +114,7 @@ def _row(name: str, rules: Rules, repeats: int) -> list[str]:
         "highs": functools.partial(highs, form),
     }
     timed = {name: functools.partial(timing.seconds, own) for name, own in solvers.items()}
-    times, value = timing.interleaved(timed, repeats), highs(form)
+    times, value = timing.interleaved(timed, 7), highs(form)
     for result in results.values():
         if result.gap_kind != "certificate" or not abs(result.value - value) <= 1e-6 >= result.gap:
             raise RuntimeError(f"{name}: {result.value} with a gap of {result.gap}, not {value}")
@@ -127,7 +127,6 @@ def _row(name: str, rules: Rules, repeats: int) -> list[str]:
 
 def main() -> None:
     dmd.solve(game(sequence_form(KUHN)))
-    larger = [("Leduc", LEDUC, 7), ("Leduc with 6 ranks", LEDUC._replace(ranks=6), 3)]
     header = ["game", "variables", "value", "gap", "steps", "`solve`", "with `convex=True`"]
-    rows = (_row(*own) for own in [("Kuhn", KUHN, 7), *timing.sized(larger, [])])
+    rows = (_row(*own) for own in [("Kuhn", KUHN), *timing.sized([("Leduc", LEDUC)], [])])
     timing.table("Poker", [*header, "HiGHS", "our times over HiGHS's"], rows)
