@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,8 @@ def sequence_form(rules: Rules) -> SequenceForm:
     # For each player, the numbers of what it may know at a turn and of its sequences of moves.
     turns: list[dict] = [{}, {}]
     sequences: list[dict] = [{(): 0}, {(): 0}]
-    rows, wins = [{(0, 0): 1.0}, {(0, 0): 1.0}], defaultdict(int)
+    rows = [{(0, 0): 1.0}, {(0, 0): 1.0}]
+    wins: dict[tuple, int] = defaultdict(int)
 
     def play(cards: tuple, past: tuple[str, ...], stakes: list[int], last: list[int]) -> None:
         moves, player = past[-1], len(past[-1]) % 2
@@ -82,9 +84,9 @@ def sequence_form(rules: Rules) -> SequenceForm:
 
 
 def game(form: SequenceForm, convex: bool | None = None) -> dmd.Game:
-    sets = (dmd.Polytope(A_eq=own, b_eq=np.eye(1, own.shape[0])[0], low=0) for own in form[1:])
+    x, y = (dmd.Polytope(A_eq=own, b_eq=np.eye(1, own.shape[0])[0], low=0) for own in form[1:])
     return dmd.Game(
-        lambda x, y, own: x @ (own["A"] @ y), *sets, [{"A": form.A}], maximize=True, convex=convex
+        lambda x, y, own: x @ (own["A"] @ y), x, y, [{"A": form.A}], maximize=True, convex=convex
     )
 
 
@@ -108,7 +110,7 @@ def _row(name: str, rules: Rules) -> list[str]:
     def ours(convex: bool | None) -> None:
         results[convex] = dmd.solve(game(form, convex), tol=1e-6)
 
-    solvers = {
+    solvers: dict[str, Callable[[], object]] = {
         "solve": functools.partial(ours, None),
         "declared": functools.partial(ours, True),
         "highs": functools.partial(highs, form),

@@ -156,7 +156,7 @@ def mixed_game(flows):
 
     sets = (
         dmd.Product(flows, dmd.Ball([0, 0], 1.0)),
-        dmd.Product(dmd.Spectrahedron(2), dmd.Reals(2)),
+        dmd.Product(dmd.Spectrahedron(2), dmd.Box([-9, -9], 9)),
     )
     return dmd.Game(cost, *sets, loads, x_penalty=dmd.L1(0.1), convex=True)
 

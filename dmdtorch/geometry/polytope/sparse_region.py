@@ -72,12 +72,12 @@ class SparseRegion(Region):
         return np.append(vector, np.zeros(self.system.matrix.shape[0]))
 
     def _nearest(self, point: Array, gradient: Array, weights: Array) -> Array:
-        problem = self.system.variables(point), *map(self._for_variables, (gradient, weights))
+        problem = self._for_variables(gradient), self._for_variables(weights)
         system, start = self.system, self._inside
         if not self._bounded:  # The solver comes in from far out much faster than it goes there.
             outward = 1.0 * np.isfinite(system.low) - np.isfinite(system.high)
             start = start + outward * np.abs(point - gradient / weights).max()
-        return self._flat.nearest(*problem, start)[: len(point)]
+        return self._flat.nearest(system.variables(point), *problem, start)[: len(point)]
 
     def step(self, point: Array, gradient: Array, steps: Array, start: Array, eps: float) -> Array:
         units = self.units
