@@ -44,7 +44,7 @@ def _check_team(placed: PlacedGame, team: int, x: Tensor, y: Tensor) -> float:
     if placed.slow and ((agent_values(placed, team, x, y) - values).abs() > slack).any():
         raise InputError(
             f"{who} gave two values at one point, so no gap could be certified. Put modules it "
-            "uses in eval() mode, and get randomness from batch_size= or faults.noise."
+            "uses in eval() mode, and get randomness from batch_size= or faults.Noise."
         )
     if placed.game.batched or placed.game.linear_in_data:
         total = placed.mean_share(team, x[None], y[None], ())[0][0] * placed.agents[team]
