@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 
 from dmdtorch.interior import cones, face
-from dmdtorch.interior.arrow import Arrow, ArrowSystem
+from dmdtorch.interior.arrow import ArrowSystem
 from dmdtorch.interior.constraints import Constraints
 from dmdtorch.interior.coupling import Coupled, Coupling
 from dmdtorch.interior.field import Field
-from dmdtorch.interior.lagrangian import Lagrangian
-from dmdtorch.interior.linear import REGULARISATION, Matrix, System
+from dmdtorch.interior.lagrangian import AnyMatrix, Lagrangian
+from dmdtorch.interior.linear import REGULARISATION, System
+from dmdtorch.interior.sparse import SparseSystem
 from dmdtorch.interior.start import first_point
+
+_AnySystem = System | ArrowSystem | SparseSystem
 
 _EPS = torch.finfo(torch.float64).eps
 # A step goes this share of the way to the boundary.
@@ -113,6 +116,7 @@ class Solver:
             it is for callers that keep their best point.
         parts: if the batch is the parts of one problem, which coordinates of z they share. At
             those, the field must be their mean.
+        leeway: how wrong a landing may be, as a share of the iterate's distance from it.
 
     >>> class Pull:  # The gradient of ‖z − (2, 0.5)‖²/2.
     ...     affine = True
@@ -131,8 +135,9 @@ class Solver:
         *,
         daring: bool = False,
         parts: Coupled | None = None,
+        leeway: float = face.LEEWAY,
     ) -> None:
-        self.field, self._daring = field, daring
+        self.field, self._daring, self._leeway = field, daring, leeway
         self.form, self.coupling = Lagrangian(constraints), Coupling()
         if parts:
             self.coupling = Coupled(self.form.with_multipliers(parts.mask), parts.over, parts.here)
@@ -140,7 +145,7 @@ class Solver:
         self.constraints = self.form.constraints
         self._degree = max(1, self.form.bounds + sum(n for _, n in constraints.matrices))
         self._affine = field.affine and not constraints.spheres
-        self._matrix: Matrix | Arrow | None = None
+        self._matrix: AnyMatrix | None = None
 
     def point(self, iterate: Iterate) -> Tensor:
         """z. It is inside all constraints, except that it may have left a ball."""
@@ -192,9 +197,7 @@ class Solver:
         blocks = [cones.Semidefinite(*own, n) for own, n in zip(rest, orders, strict=True)]
         return cones.Joined([bounds, *blocks], sizes), bounds, blocks
 
-    def linearised(
-        self, iterate: Iterate
-    ) -> tuple[Matrix | Arrow, cones.Cone, System | ArrowSystem]:
+    def linearised(self, iterate: Iterate) -> tuple[AnyMatrix, cones.Cone, _AnySystem]:
         """The problem's Jacobian at an iterate, its cones, and both as one factorised system."""
         form, unknowns = self.form, iterate.unknowns
         if self._matrix is None or not self._affine:
@@ -245,7 +248,7 @@ class Solver:
             # Near the end, a step takes a slack or its dual nearly to 0, and leaves the other.
             closing = move.slack * dual < move.dual * slack
             closing = closing if form.absent is None else closing & ~form.absent
-            last = dual.where(closing, slack)
+            last = self._leeway * dual.where(closing, slack)
             landing = face.landing(form, self.coupling, matrix, unknowns, residual, closing, last)
             landing.masked_fill_(length <= _IN_SIGHT, torch.nan)
         slack, dual = slack.addcmul(length, move.slack), dual.addcmul(length, move.dual)
@@ -265,8 +268,8 @@ class Solver:
         change: Tensor,
         length: Tensor,
         promise: Tensor,
-        matrix: Matrix | Arrow,
-        system: System | ArrowSystem,
+        matrix: AnyMatrix,
+        system: _AnySystem,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A length for which the linearisation holds, or else 0; and the unknowns and F there.
 
