@@ -16,7 +16,9 @@ $(READY): pyproject.toml constraints.txt
 run: $(READY)
 	$(BIN)/python scripts/train.py $(ARGS)
 
+# Where Python writes no bytecode, each process that a test starts would compile the package again.
 test: $(READY)
+	$(BIN)/python -m compileall -q dmdtorch
 	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
 
 # A second environment, with each dependency at the floor that pyproject.toml declares.
