@@ -184,8 +184,8 @@ class Polytope(Geometry):
     def _constraints(self) -> Constraints:
         """What all points of the set meet exactly is an equation, however it was written."""
         system, inside, size = self._region.system, Polytope.start(self), self.size
-        rows, limits = system.matrix / self._region.units, system.high[size:]
-        rows = rows.tocsr() if self._sparse else torch.from_numpy(rows)
+        matrix, limits = system.matrix / self._region.units, system.high[size:]
+        rows: Any = matrix.tocsr() if self._sparse else torch.from_numpy(matrix)
         held, tight = torch.from_numpy(self._pinned[:size]), self._pinned[size:]
         equations, inequalities = (
             (rows[own], torch.from_numpy(limits[own])) for own in (tight, ~tight)
