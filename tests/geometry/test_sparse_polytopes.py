@@ -113,13 +113,14 @@ def test_proximal_steps_and_derivatives_are_the_dense_ones():
 @pytest.mark.filterwarnings("ignore:Sparse")
 @pytest.mark.parametrize("layout", ["dia", "dense", torch.sparse_coo, torch.sparse_csc], ids=str)
 def test_any_layout_stays_sparse(layout):
-    rows = sparse.eye_array(600) + sparse.eye_array(600, k=1)
+    size = 1002 if layout == "dense" else 600
+    rows = sparse.eye_array(size) + sparse.eye_array(size, k=1)
     if layout != "dia":
         rows = torch.tensor(rows.toarray())
         rows = rows if layout == "dense" else rows.to_sparse(layout=layout)
     band = dmd.Polytope(rows, 1, low=0)
-    assert band.A_ub.nnz == 1199
-    assert band.linear_minimizer(-torch.ones(600).double()).sum() == pytest.approx(300)
+    assert band.A_ub.nnz == 2 * size - 1
+    assert band.linear_minimizer(-torch.ones(size).double()).sum() == pytest.approx(size / 2)
 
 
 def test_an_empty_or_scattered_polytope_is_refused(monkeypatch):

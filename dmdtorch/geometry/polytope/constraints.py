@@ -50,7 +50,9 @@ def _stored(matrices: list[Any], *, learned: bool) -> list[Any]:
     """Both as CSR arrays if they are large and sparse, and else as tensors."""
     size, rows = matrices[0].shape[1], sum(own.shape[0] for own in matrices)
     entries = sum(int(own.count_nonzero()) for own in matrices)
-    if size + rows > _LARGE and entries <= _SPARSE * size * (size + rows) and not learned:
+    # Dense matrices keep the dense route, with its tensors and derivatives, while it can cope.
+    extent = size + rows if any(map(sparse.issparse, matrices)) else size
+    if extent > _LARGE and entries <= _SPARSE * size * (size + rows) and not learned:
         return [sparse.csr_array(own) for own in matrices]
     what = f"a polytope in {size:,} variables, which is dense when it is "
     what += "learned," if learned else "this full,"
