@@ -42,7 +42,7 @@ def test_the_vehicles_charge_at_the_least_cost(tmp_path):
     result = example["main"](9, tmp_path / "charging.png")
     game, tariff = result.game, example["TARIFF"].numpy()
     feeder = np.tile(np.eye(14), 9), np.full(14, 9 * 2.0)
-    needs = np.eye(9).repeat(14, 1), game.needs
+    needs = np.eye(9).repeat(14, 1), game.needs.numpy()
     best = linprog(
         np.tile(tariff, 9), *feeder, *needs, np.c_[np.zeros(126), game.powers.numpy().repeat(14)]
     )

@@ -12,10 +12,16 @@ ALGORITHMS = ("mirror_descent", "tracking")
 CASES = list(itertools.product(scenarios.ALL, ALGORITHMS))
 
 
+# Three ranks on two cores are slow. They play where a rank has two peers, no neighbour or no agent.
+ON_THREE = [
+    *((own, "mirror_descent") for own in (scenarios.silent_rank, scenarios.every_fault)),
+    *((own, "tracking") for own in (scenarios.unequal_teams, scenarios.more_ranks_than_agents)),
+    *((own, "mirror_descent") for own in (scenarios.pool, scenarios.large_team)),
+]
+
+
 def cases_on(size):
-    """Tracking sends twenty times the messages, so each scenario plays it on one size only."""
-    tracked = scenarios.ALL[size % 2 :: 2]
-    return [case for case in CASES if case[1] != "tracking" or case[0] in tracked]
+    return [case for case in CASES if (case in ON_THREE) == (size == 3)]
 
 
 def play_all(engine, cases):

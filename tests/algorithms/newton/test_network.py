@@ -137,16 +137,18 @@ def list_of_objectives():
     return dmd.Game(costs, dmd.Reals(2), dmd.Simplex(2)), dmd.Network.ring(4), {}
 
 
-SPLIT = [
-    *(scenarios.directed, scenarios.unequal_teams, scenarios.more_ranks_than_agents),
-    *(scenarios.dropped_links, scenarios.data_per_rank, scenarios.nonlinear),
-    *(scenarios.module_for_each_agent, list_of_objectives),
-]
+SPLIT = {
+    2: [
+        *(scenarios.unequal_teams, scenarios.dropped_links, scenarios.data_per_rank),
+        *(scenarios.nonlinear, scenarios.module_for_each_agent),
+    ],
+    3: [scenarios.directed, scenarios.more_ranks_than_agents, list_of_objectives],
+}
 
 
-def play_all(engine):
+def play_all(engine, size):
     found = []
-    for scenario in SPLIT:
+    for scenario in SPLIT[size]:
         game, network, settings = scenario()
         result = play(game, network, engine=engine, **settings)
         found.append([result.x, result.y, result.cost])
@@ -154,7 +156,8 @@ def play_all(engine):
 
 
 @pytest.mark.filterwarnings("ignore:the objective runs one agent at a time")
-def test_three_ranks_match_one_process(launcher):
-    alone = play_all("eager")
-    for found in launcher.values(3, play_all, "distributed"):
+@pytest.mark.parametrize("size", SPLIT)
+def test_ranks_match_one_process(size, launcher):
+    alone = play_all("eager", size)
+    for found in launcher.values(size, play_all, "distributed", size):
         scenarios.assert_agree(found, alone)
