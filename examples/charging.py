@@ -38,12 +38,12 @@ class Charging(dmd.Game):
     def figures(self, x: Tensor, y: Tensor) -> dict[str, Figure]:
         figure = Figure(figsize=(7, 5), layout="constrained")
         load, price = figure.subplots(2, sharex=True)
-        hours = [f"{int(hour) % 24}" for hour in HOURS]
-        load.bar(hours, x.sum(0), label="all vehicles")
+        hours, tariff = [f"{int(hour) % 24}" for hour in HOURS], TARIFF.numpy()
+        load.bar(hours, x.sum(0).numpy(), label="all vehicles")
         load.axhline(FEEDER * len(x), color="C3", label="the feeder's limit")
         load.set(ylabel="load, kW", ylim=(0, 1.3 * FEEDER * len(x)))
-        price.bar(hours, TARIFF, color="C7", label="tariff")
-        price.bar(hours, y, bottom=TARIFF, color="C1", label="congestion")
+        price.bar(hours, tariff, color="C7", label="tariff")
+        price.bar(hours, y.numpy(), bottom=tariff, color="C1", label="congestion")
         price.set(xlabel="hour", ylabel="price of a kWh")
         for axes in (load, price):
             axes.legend(ncols=2, loc="upper center")
