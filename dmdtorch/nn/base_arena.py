@@ -22,6 +22,7 @@ from dmdtorch.errors import InputError
 from dmdtorch.faults import Fault, Faults, listed
 from dmdtorch.graphs import Network
 from dmdtorch.graphs.communication import SEQUENCES, Communication, Inbox, State, per_mass
+from dmdtorch.graphs.gossip import Spectrum
 from dmdtorch.nn.loop_checks import LoopChecks
 from dmdtorch.nn.mixing import GraphMixing, ThroughLayers
 from dmdtorch.problem.modules.stacks import Stacks
@@ -174,6 +175,19 @@ class BaseArena(nn.Module):
         self.agreement = replace(self.agreement, exchanges=arguments.count("exchanges", number))
 
     @property
+    def spectra(self) -> Sequence[Spectrum | None]:
+        """For each team, what accelerated gossip knows of its links. `GradientTracking` sets it."""
+        return self.agreement.spectra
+
+    @spectra.setter
+    def spectra(self, spectra: Sequence[Spectrum | None]) -> None:
+        lowest, highest = spectra[0] or spectra[1] or (-1.0, 1.0)
+        fast = (spectra[0] is not None, spectra[1] is not None)
+        self.agreement = replace(
+            self.agreement, accelerated=fast, lowest=float(lowest), highest=float(highest)
+        )
+
+    @property
     def next_round(self) -> int:
         return 0 if self._hearing is None else self.round + 1
 
@@ -183,15 +197,11 @@ class BaseArena(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An arena that an earlier release pickled has these entries in other forms."""
         state = {"_checks": LoopChecks(), **state, "_connected": None}
-        if "exchanges" in state:
-            spectra = state.pop("spectra", (None, None))
-            lowest, highest = spectra[0] or spectra[1] or (-1.0, 1.0)
-            fast = (spectra[0] is not None, spectra[1] is not None)
-            state["agreement"] = Agreement(
-                exchanges=state.pop("exchanges"), accelerated=fast, lowest=lowest, highest=highest
-            )
+        gossip = {name: state.pop(name) for name in ("exchanges", "spectra") if name in state}
         heard = state.pop("_heard", None) or [inbox.heard for inbox in state.get("inboxes", ())]
         super().__setstate__(state)
+        for name, value in gossip.items():
+            setattr(self, name, value)
         if heard and self._hearing is None:
             masses = [self._buffers[f"mass{team}"] for team in (1, 2)]
             self._hearing = _Hearing(self.stacks(), heard, masses)
