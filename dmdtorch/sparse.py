@@ -5,6 +5,7 @@ and transpose themselves anew in every backward pass. `SparseMatrix` lends their
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeGuard
@@ -134,10 +135,16 @@ class _Rows:
         return product.t().contiguous().view(shape)
 
 
+def is_followed(dense: Tensor) -> bool:
+    """Whether autograd or torch.func follows this tensor, which torch's sparse kernels hinder."""
+    return (
+        dense.requires_grad or _are_functorch_transforms_active() or forward_ad._current_level >= 0
+    )
+
+
 def _times(vectors: Tensor, rows: _Rows, columns: _Rows) -> Tensor:
     """`rows.times`, for autograd and torch.func to follow. `columns` is the transpose."""
-    followed = _are_functorch_transforms_active() or forward_ad._current_level >= 0
-    if followed or vectors.requires_grad:
+    if is_followed(vectors):
         return _Product.apply(vectors, rows, columns)
     return rows.times(vectors)
 
@@ -185,6 +192,11 @@ class SparseMatrix(LinearMap):
         """`finite_csr` of `value`, in float64 on the CPU."""
         matrix = finite_csr(name, value)
         return cls(_Rows.of(matrix), _Rows.of(matrix.T.tocsr()))
+
+    @classmethod
+    def along_diagonal(cls, name: str, matrices: Sequence["SparseMatrix"]) -> "SparseMatrix":
+        """`of` the matrix that has these as its blocks, so that one product serves them all."""
+        return cls.of(name, sparse.block_diag([matrix.scipy() for matrix in matrices], "csr"))
 
     @property
     def shape(self) -> torch.Size:

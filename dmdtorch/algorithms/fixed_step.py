@@ -5,7 +5,6 @@ are; and λ, how slowly the graphs mix. L and ρ are global reductions over the 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -39,13 +38,10 @@ def _curvature(placed: PlacedGame, team: int, by_extent: bool) -> tuple[float, f
     """
     sets, like, agents = placed.sets, placed.like, len(placed.rows[team])
     sizes = [geometry.size for geometry in sets]
-
-    def as_rows(point_of: Callable[[Geometry], Tensor]) -> Tensor:
-        wholes = enumerate(map(point_of, placed.whole.sets))
-        return torch.cat([placed.rows_of(*own, team).flatten(1) for own in wholes], 1).to(like)
-
-    base = as_rows(_near_centre)
-    extent = as_rows(lambda geometry: geometry.extent()) if by_extent else torch.ones_like(base)
+    base = placed.flat_rows(_near_centre, team).to(like)
+    extent = torch.ones_like(base)
+    if by_extent:
+        extent = placed.flat_rows(lambda geometry: geometry.extent(), team).to(like)
 
     def parts(rows: Tensor) -> list[tuple[Geometry, Tensor]]:
         pairs = zip(sets, rows.split(sizes, 1), strict=True)

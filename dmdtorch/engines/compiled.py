@@ -92,7 +92,7 @@ class _Step:
         ]
         recorded = []
         for number, regret in enumerate(self.regrets, 2):
-            count = max(0, regret.watched - self.play.placed.rows[regret.team].start)
+            count = regret.watched_here
             own, heard = parts[regret.team]["estimate"][:count], outcome.heard[regret.team][:count]
             if not self.folded:
                 recorded += [own, heard]

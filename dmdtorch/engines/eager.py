@@ -81,6 +81,6 @@ class Eager:
         return [states[0] | {SPENT: counted}, states[1]]
 
     def _tracked(self, regret: Regret, rows: Tensor) -> Tensor:
-        count = max(0, regret.watched - self.play.placed.rows[regret.team].start)
+        count = regret.watched_here
         # A slice alone would keep the whole team's tensor alive.
         return rows if count >= rows.shape[0] else rows[:count].clone()

@@ -130,10 +130,7 @@ class NewtonRound(Round):
 
     def _as_rows(self, action_of: Callable[[Geometry], Tensor]) -> Tensor:
         """A whole action of each team, joined, for each of the solver's rows."""
-        wholes = enumerate(map(action_of, self.placed.whole.sets))
-        return torch.cat(
-            [self.placed.rows_of(*own)[: self._sums.rows].flatten(1) for own in wholes], 1
-        )
+        return self.placed.flat_rows(action_of, 0)[: self._sums.rows]
 
     def _feasible(self, points: Tensor) -> bool:
         holds = points.new_full((len(points), 1), self._solver.constraints.hold(points))

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _is_any_autocast_enabled
-from torch.autograd import forward_ad
+from torch._C import _is_any_autocast_enabled
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from dmdtorch.distributed.ranks import Halo, Ranks
 from dmdtorch.precision import without_autocast
+from dmdtorch.sparse import is_followed
 
 _SUM, _MAX = 0, 2
 _DENSE_ENTRIES = 256
@@ -22,13 +22,6 @@ _DENSE_ENTRIES = 256
 def column(values: Tensor, like: Tensor) -> Tensor:
     """One value per agent, shaped to broadcast against `like`."""
     return values.reshape(like.shape[0], *[1] * (like.ndim - 1))
-
-
-def _transformed(rows: Tensor) -> bool:
-    """Whether autograd or torch.func follows these rows."""
-    return (
-        rows.requires_grad or _are_functorch_transforms_active() or forward_ad._current_level >= 0
-    )
 
 
 @dataclass(frozen=True)
@@ -84,7 +77,7 @@ class Links:
         return self._product(rows)
 
     def _product(self, rows: Tensor) -> Tensor:
-        if _transformed(rows):
+        if is_followed(rows):
             mixed = self._scatter(rows)
         else:
             # A trace takes the gather, which fuses with the rest of the round.

@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dmdtorch.interior.coupling import Coupled
-from dmdtorch.interior.linear import REGULARISATION, Dense, ruiz, times
+from dmdtorch.interior.linear import REGULARISATION, Dense, refined, ruiz, times
 
 # A part's own block may be singular where the whole is not, as for a free variable with a linear
 # cost. Its pivots are then the regularisation, and its complement is exact only to eps over that.
-# Such a part takes √eps instead, and each refinement gains as many digits again.
-_LARGER_SHIFT, _REFINEMENTS = 1.5e-8, 2
+# Such a part takes √eps instead, which refinement makes up for.
+_LARGER_SHIFT = 1.5e-8
 
 
 @dataclass(frozen=True)
@@ -163,8 +163,4 @@ class ArrowSystem:
         return matrix.join(shared, own - times(self._response, shared))
 
     def solve(self, right: Tensor) -> Tensor:
-        """`roughly`, and refinement, which takes out the regularisation."""
-        change = self.roughly(right)
-        for _ in range(_REFINEMENTS):
-            change = change + self.roughly(right - self._matrix.times(change))
-        return change
+        return refined(self.roughly, self._matrix.times, right)

@@ -18,6 +18,8 @@ Solve = Callable[[Tensor], Tensor]
 MOST_UNKNOWNS = 6_000
 # Each pass halves the digits by which the rows' sizes differ.
 _RUIZ_PASSES = 2
+# The first rough solve may have only half the digits, and each refinement gains as many again.
+_REFINEMENTS = 2
 # Added to the diagonal of the equilibrated matrix. It stands well above rounding, so that noise
 # along a flat direction stays small, and below the 1e-12 that features of condition 1e6 give.
 REGULARISATION = 1e-13
@@ -34,6 +36,14 @@ def times(matrix: Any, vector: Tensor) -> Tensor:
     if matrix.ndim == 2:
         return vector.mm(matrix.T)
     return vector.unsqueeze(1).matmul(matrix.mT).squeeze(1)
+
+
+def refined(roughly: Solve, product: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
+    """A rough solve, and refinement against the true product, which takes out regularisation."""
+    change = roughly(right)
+    for _ in range(_REFINEMENTS):
+        change = change + roughly(right - product(change))
+    return change
 
 
 def ruiz(diagonal: Tensor, largest: Callable[[Tensor], Tensor]) -> Tensor:

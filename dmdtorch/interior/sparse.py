@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spilu, splu
 from torch import Tensor
 
 from dmdtorch.errors import InputError
-from dmdtorch.interior.linear import MOST_UNKNOWNS, REGULARISATION, Solve, ruiz, times
+from dmdtorch.interior.linear import MOST_UNKNOWNS, REGULARISATION, Solve, refined, ruiz, times
 
 # Factors with so many entries take about as long as the largest dense ones.
 _MOST_FILL = 30_000_000
@@ -23,7 +23,6 @@ _MOST_FILL = 30_000_000
 _FULL = 0.3
 # A diagonal entry is the pivot unless it is below this share of its column's largest.
 _PIVOT = 0.1
-_REFINEMENTS = 2
 # A row that meets very many unknowns would spread to all others, so it counts for so much less.
 _SHUNNED = 2.0**-20
 
@@ -212,8 +211,4 @@ class SparseSystem:
         self._whole, self.roughly = pattern.holding(values), pattern.factorised(values, shift)
 
     def solve(self, right: Tensor) -> Tensor:
-        """`roughly`, and refinement, which also takes out the regularisation."""
-        change = self.roughly(right)
-        for _ in range(_REFINEMENTS):
-            change = change + self.roughly(right - times(self._whole, change))
-        return change
+        return refined(self.roughly, lambda change: times(self._whole, change), right)

@@ -26,10 +26,7 @@ class PrivateRegret(Regret):
         super().__init__(placed, team, tracked, cap, start)
         self.watched, self._sides = placed.agents[team], (team, 1 - team)
         self._own = torch.eye(tracked, self.watched, device=placed.like.device).bool()[..., None]
-        self._masks = [
-            own.mask(placed.like).flatten() if own else placed.like.new_ones(1).bool()
-            for own in placed.sharing
-        ]
+        self._masks = [placed.shared_mask(side) for side in (0, 1)]
 
     def circumstances(self, own: Tensor, heard: Tensor) -> Tensor:
         return torch.cat(

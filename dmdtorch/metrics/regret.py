@@ -118,6 +118,11 @@ class Regret:
         self._pending: list[tuple[Tensor, Tensor]] = []
         self._best: Tensor | None = None
 
+    @property
+    def watched_here(self) -> int:
+        """How many of this rank's first rows are watched. It may exceed the rows that there are."""
+        return max(0, self.watched - self.placed.rows[self.team].start)
+
     def _costs(self, own: Tensor, heard: Tensor, rounds: Tensor | None = None) -> list[Tensor]:
         """f without the penalty, and its gradient, at [rounds, agents, …] points."""
         if rounds is not None:

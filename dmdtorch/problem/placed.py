@@ -176,6 +176,17 @@ class PlacedGame:
         batch = actions.shape[: -len(shape)]
         return actions.unsqueeze(len(batch)).expand(*batch, agents, *shape)
 
+    def flat_rows(self, action_of: Callable[[Geometry], Tensor], viewers: int) -> Tensor:
+        """For this rank's agents of a team: x and y side by side, from a whole action of each."""
+        wholes = enumerate(map(action_of, self.whole.sets))
+        return torch.cat([self.rows_of(*own, viewers).flatten(1) for own in wholes], 1)
+
+    def shared_mask(self, team: int) -> Tensor:
+        """True at the shared coordinates of a team's flat row."""
+        if sharing := self.sharing[team]:
+            return sharing.mask(self.like).flatten()
+        return self.like.new_ones(self.sets[team].size, dtype=torch.bool)
+
     def shown(self, team: int, action: Tensor) -> Tensor:
         """A whole action as users get it, which with private variables is `[agents, *shape]`."""
         sharing = self.sharing[team]
@@ -292,11 +303,6 @@ class PlacedGame:
                 pairs, slopes, self.signs, self.sets, strict=True
             )
         ]
-
-    def loss(self, values: Sequence[Tensor]) -> Tensor:
-        """The sum of all agents' costs, whose gradient in each row is that agent's own."""
-        gain, cost = values if self.game.maximize else reversed(values)
-        return cost.sum() - gain.sum()
 
     def local_gradients(
         self, mixed: Sequence[Tensor], heard: Sequence[Tensor], k: Index | None, seed: int

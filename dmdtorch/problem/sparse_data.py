@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from dmdtorch.linear_map import LinearMap, Product, summed_at
@@ -52,9 +51,8 @@ class _Blocks:
         self._agents, self._diagonal = len(matrices), matrices[0]
         self._rows, self._columns = self._diagonal.shape
         if self._agents > 1:
-            joined = sparse.block_diag([matrix.scipy() for matrix in matrices], "csr")
-            first = matrices[0]
-            self._diagonal = SparseMatrix.of("data", joined).to(first.device, first.dtype)
+            joined, first = SparseMatrix.along_diagonal("data", matrices), matrices[0]
+            self._diagonal = joined.to(first.device, first.dtype)
         lengths = self._diagonal._rows.offsets.diff()
         self._longest = int(lengths.max()) if len(lengths) else 0
 

@@ -61,8 +61,7 @@ class SparseCosts(Costs):
         if len(own) == 1:
             self.bilinear = self._mean = SparsePayoff(own[0].to(like))
         else:
-            blocks = sparse.block_diag([matrix.scipy() for matrix in own], "csr")
-            self.bilinear = _Blocks(SparseMatrix.of("the payoffs", blocks).to(like))
+            self.bilinear = _Blocks(SparseMatrix.along_diagonal("the payoffs", own).to(like))
             self._mean = SparsePayoff(SparseMatrix.of("the mean payoff", mean_of(own)).to(like))
 
     def each(self, x: Tensor, y: Tensor, arguments: Sequence[Data] | None = None) -> Tensor:

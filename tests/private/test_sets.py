@@ -4,23 +4,13 @@ import math
 
 import pytest
 import torch
+from support.penalties import Square
 from torch.testing import assert_close
 
 import dmdtorch as dmd
 from dmdtorch.errors import InputError
 from dmdtorch.geometry.stacking import OneByOne
 from dmdtorch.geometry.whole import whole_set
-
-
-class Square(dmd.Penalty):
-    separable = True
-
-    def value(self, point):
-        return point.square()
-
-    def prox(self, point, steps):
-        return point / (1 + 2 * steps)
-
 
 BATCHED = {
     "boxes": [dmd.Box([0, 1], [2, 1]), dmd.Orthant(2), dmd.Reals(2), dmd.Box(-3, [0, math.inf])],

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from support import folders
+from support.penalties import Square
 
 import dmdtorch as dmd
 from dmdtorch import faults
@@ -20,16 +21,6 @@ def bowl(x=LINE, **options):
 class Clipped(dmd.Box):
     def project(self, point):
         return point.clamp(-1, 0.3)
-
-
-class Square(dmd.Penalty):
-    separable = True
-
-    def value(self, point):
-        return point.square()
-
-    def prox(self, point, steps):
-        return point / (1 + 2 * steps)
 
 
 UNFIT = {

@@ -29,10 +29,7 @@ class PairSums(Sums):
     def __init__(self, placed: PlacedGame, communication: Communication) -> None:
         super().__init__(placed, communication)
         self.rows, self.affine = len(placed.rows[0]), False
-        masks = [
-            own.mask(placed.like).flatten() if own else placed.like.new_ones(size).bool()
-            for own, size in zip(placed.sharing, self._sizes, strict=True)
-        ]
+        masks = [placed.shared_mask(team) for team in (0, 1)]
         here = slice(placed.rows[0].start, placed.rows[0].stop)
         self._parts = Coupled(torch.cat(masks), self, here)
         self._shared, self._own = masks, [~mask for mask in masks]
